@@ -1,0 +1,31 @@
+"""The error for bad input, and the wording its messages share."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+
+
+class ProblemError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+    __module__ = "harvestopt"
+
+
+def listed(names: Iterable[object]) -> str:
+    return ", ".join(f'"{name}"' for name in names)
+
+
+def suggest(name: object, known: Iterable[str], otherwise: str = "") -> str:
+    """A sentence offering the nearest known name. A mapping gives each name's role."""
+    by_spelling = {candidate.casefold(): candidate for candidate in known}
+    for spelling in get_close_matches(str(name).casefold(), by_spelling, n=1):
+        match = by_spelling[spelling]
+        role = f"the {known[match]} " if isinstance(known, Mapping) else ""
+        return f'Did you mean {role}"{match}"?'
+    return otherwise or (f"Choose from {listed(known)}." if by_spelling else "There are none.")
+
+
+def require_known(names: Iterable[object], known: Iterable[str], what: str) -> None:
+    choices = list(known)
+    for name in names:
+        if name not in choices:
+            raise ProblemError(f'"{name}" is not {what}. {suggest(name, choices)}')

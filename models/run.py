@@ -1,0 +1,93 @@
+"""The result of following a path of controls."""
+
+import html
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.models.horizon import shown_periods, truncation_error
+from harvestopt.models.kernel import Array
+from harvestopt.models.problem import Problem
+from harvestopt.models.stage import Path, Stage
+
+
+class Printable:
+    """A result that shows as a summary above its table, in a terminal and in Jupyter."""
+
+    def summary(self) -> str:
+        raise NotImplementedError
+
+    def to_frame(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(
+            max_rows=12, float_format="{:.6g}".format, na_rep="", line_width=110
+        )
+        return f"{self.summary()}\n\n{table}"
+
+    def _repr_html_(self) -> str:
+        summary = html.escape(self.summary()).replace("\n", "<br>")
+        return (
+            f"<p>{summary}</p>{self.to_frame().to_html(max_rows=12, float_format='{:.6g}'.format, na_rep='')}"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Run(Printable):
+    """A path and its worth. For an infinite horizon the tables hold the early periods; the objective, all."""
+
+    problem: Problem
+    objective: float
+    states: pd.DataFrame
+    controls: pd.DataFrame
+    _outcomes: pd.DataFrame  # the definitions and the reward
+    truncation_error: float = 0.0
+    violations: tuple[str, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per period and one for the final time, whose `reward` is the terminal reward."""
+        return pd.concat([self.states, self.controls, self._outcomes], axis=1)
+
+    def summary(self) -> str:
+        return "\n".join([*self._headline("simulated"), *(f"Not feasible: {v}." for v in self.violations)])
+
+    def _headline(self, how: str) -> list[str]:
+        lines = [f"{self.problem.name or 'Problem'}, {how}: objective {self.objective:.10g}"]
+        if math.isinf(self.problem.horizon):
+            lines.append(
+                f"Infinite horizon: the first {len(self.controls)} periods are shown; "
+                f"truncation error about {self.truncation_error:.1e}."
+            )
+        return lines
+
+
+def outcomes(stage: Stage, path: Path) -> Array:
+    """The definitions and the reward at each time."""
+    definitions = stage.kernel(stage.problem.definitions, 1).exact.in_the_limit(stage.rows(path))
+    return np.column_stack([definitions, stage.rewards(path)])
+
+
+def by_period(problem: Problem, values: Array, columns: Any) -> pd.DataFrame:
+    index = pd.RangeIndex(problem.first_period, problem.first_period + len(values), name="period")
+    return pd.DataFrame(values + 0.0, index=index, columns=list(columns))  # + 0.0 turns -0.0 into 0.0
+
+
+def run_fields(stage: Stage, path: Path, table: Array, shown: int = 0) -> dict[str, Any]:
+    """What a Run holds about a path whose `outcomes` are `table`, apart from the objective."""
+    problem = stage.problem
+    shown = max(shown, shown_periods(problem))
+    head = table[: shown + 1].copy()
+    without_value = [name in stage.equations.controlled for name in problem.definitions]
+    head[-1, [*without_value, problem.terminal_reward is None]] = np.nan
+    infinite = math.isinf(problem.horizon)
+    return {
+        "problem": problem,
+        "states": by_period(problem, path.states[: shown + 1], problem.states),
+        "controls": by_period(problem, path.controls[:shown], problem.controls),
+        "_outcomes": by_period(problem, head, [*problem.definitions, "reward"]),
+        "truncation_error": truncation_error(table[:, -1], problem.discount_factor)[0] if infinite else 0.0,
+    }

@@ -1,0 +1,38 @@
+"""The one place where a user's file becomes text."""
+
+import codecs
+from pathlib import Path
+
+from harvestopt.models import limits
+from harvestopt.models.errors import ProblemError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, fallback_encoding: str | None = None) -> str:
+    """The file's text, with plain line ends. Without a byte-order mark it must be UTF-8, or the fallback."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.FILE_SIZE + 1)
+    except OSError as error:
+        raise ProblemError(f'"{path}" cannot be read: {error.strerror}. Check the path.') from None
+    if len(content) > limits.FILE_SIZE:
+        raise ProblemError(
+            f'"{path}" is larger than the limit of {limits.FILE_SIZE:,} bytes. Is it the right file?'
+        )
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        if fallback_encoding is None:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise ProblemError(f'"{path}", line {line}, is not UTF-8 text. Save the file as UTF-8.') from None
+        text = content.decode(fallback_encoding, errors="replace")
+    if "\0" in text:
+        raise ProblemError(f'"{path}" is not plain text. Save it as UTF-8 text.')
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,90 @@
+"""Equations as plain trees, which each back end (numbers, SymEngine, Pyomo) folds in its own way.
+
+A tree is a number, a name, or a tuple `(operation, *arguments)`. The operations are `+` (any number of
+terms), `neg`, `*`, `/`, `^` and the functions by name.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
+from typing import Any, TypeAlias
+
+Tree: TypeAlias = float | str | tuple[Any, ...]
+Apply: TypeAlias = Callable[[str, list[Any]], Any]
+
+SMOOTH_FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh")
+FUNCTIONS = (*SMOOTH_FUNCTIONS, "min", "max", "abs")
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": lambda *terms: reduce(operator.add, terms),
+    "neg": operator.neg,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+}
+_ON_NUMBERS = {
+    **ARITHMETIC,
+    **{name: getattr(math, name) for name in (*SMOOTH_FUNCTIONS, "gamma")},
+    "^": math.pow,
+    "min": min,
+    "max": max,
+    "abs": abs,
+}
+
+
+def fold(tree: Tree, values: Mapping[str, Any], apply: Apply) -> Any:
+    if isinstance(tree, tuple):
+        return apply(tree[0], [fold(branch, values, apply) for branch in tree[1:]])
+    return values[tree] if isinstance(tree, str) else tree
+
+
+def fold_all(
+    trees: Iterable[Tree], definitions: Mapping[str, Tree], values: Mapping[str, Any], apply: Apply
+) -> list[Any]:
+    """Fold trees that may use definitions, each of which uses only earlier ones."""
+    trees = list(trees)
+    known = dict(values)
+    for name in definitions_used(trees, definitions):
+        known[name] = fold(definitions[name], known, apply)
+    return [fold(tree, known, apply) for tree in trees]
+
+
+def names_in(tree: Tree) -> set[str]:
+    if isinstance(tree, tuple):
+        return set().union(*map(names_in, tree[1:]))
+    return {tree} if isinstance(tree, str) else set()
+
+
+def definitions_used(trees: Iterable[Tree], definitions: Mapping[str, Tree]) -> list[str]:
+    """The definitions that the trees need, directly or not, in their order."""
+    needed: set[str] = set().union(*map(names_in, trees))
+    for name in reversed(list(definitions)):
+        if name in needed:
+            needed |= names_in(definitions[name])
+    return [name for name in definitions if name in needed]
+
+
+def renamed(tree: Tree, replacements: Mapping[str, Tree]) -> Tree:
+    if isinstance(tree, tuple):
+        return (tree[0], *(renamed(branch, replacements) for branch in tree[1:]))
+    return replacements.get(tree, tree) if isinstance(tree, str) else tree
+
+
+def calculate(operation: str, arguments: list[float]) -> float:
+    """One operation on numbers; NaN where it is undefined or overflows."""
+    try:
+        return float(_ON_NUMBERS[operation](*arguments))
+    except (ArithmeticError, ValueError):
+        return math.nan
+
+
+def expanded_shape(
+    trees: Iterable[Tree], definitions: Mapping[str, Tree], inputs: Iterable[str]
+) -> list[tuple[int, int]]:
+    """The size and depth of each tree with its definitions written out, found without writing them out."""
+
+    def measure(_: str, branches: list[Any]) -> tuple[int, int]:
+        shapes = [branch for branch in branches if isinstance(branch, tuple)] or [(0, 0)]
+        return 1 + sum(size for size, _ in shapes), 1 + max(depth for _, depth in shapes)
+
+    return fold_all((("+", tree) for tree in trees), definitions, dict.fromkeys(inputs), measure)

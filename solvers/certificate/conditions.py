@@ -1,0 +1,130 @@
+"""The first-order (Karush-Kuhn-Tucker) conditions at a point, in terms free of units and of discounting.
+
+Each residual is divided by the size of the terms that should cancel in it, in its own period. So a late
+period is held to the same standard as the first, and a small stock that is worth much to that of a large one.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from harvestopt.models.diagnosis import FEASIBILITY_TOLERANCE
+from harvestopt.models.kernel import Array, Mask
+from harvestopt.models.program import Kind, Program, sums
+from harvestopt.models.sizes import variable_sizes
+
+OPTIMALITY_TOLERANCE = 1e-6
+_LEAST_STAKE = 1e-6  # of the largest stake; below it, a variable's terms are judged against this instead
+_TINY = 1e-300
+
+
+class Conditions:
+    def __init__(self, program: Program, point: Array, multipliers: Array) -> None:
+        self.program, self.point = program, point
+        variables, rows = program.variables, program.rows
+        self.multipliers = np.where(rows.kind == Kind.OBJECTIVE, 1.0, multipliers)
+        self.inequality = rows.kind == Kind.INEQUALITY
+        self.equality = (rows.kind == Kind.DYNAMICS) | (rows.kind == Kind.EQUALITY)
+        row, column, count = program.jacobian_rows, program.jacobian_columns, len(point)
+
+        self.values = program.values(point)
+        self.jacobian = program.jacobian(point)
+        # The slope of a row as its variable's period values it.
+        self.adjoint = self.jacobian * program.discount(rows.period[row] - variables.period[column])
+        terms = np.where(self.multipliers[row] == 0, 0, self.adjoint * self.multipliers[row])
+        self.gradient = sums(column, terms, count)
+        self.hessian = program.hessian(point, self.multipliers)
+
+        # The curvature of a rounded kink is an artefact, and would excuse any residual beside it.
+        smooth = (
+            program.rounded(program.widths, 1e6).hessian(point, self.multipliers)
+            if program.has_kinks
+            else self.hessian
+        )
+        slopes, magnitudes = sums(column, np.abs(terms), count), np.abs(point)
+        pull = slopes + self._bending(smooth, magnitudes)
+        stakes = np.nan_to_num(pull * magnitudes * program.discount(variables.period), posinf=0)
+        overall = variable_sizes(program, point)
+        self.stake = float(stakes.max()) or float(np.nan_to_num(slopes * overall, posinf=0).max()) or 1.0
+        self.sizes = np.clip(self.stake / np.fmax(pull, _TINY), np.minimum(magnitudes, overall), overall)
+        self.forces = slopes + self._bending(smooth, self.sizes) + _LEAST_STAKE * self.stake / self.sizes
+        reach = sums(row, np.abs(self.jacobian) * self.sizes[column], len(rows.kind))
+        self.row_sizes = np.fmax(np.where(rows.state >= 0, self.sizes[rows.state], reach), _TINY)
+
+    @cached_property
+    def infeasibility(self) -> Array:
+        """Of each row, by the exact equations. Infinite where a row, or a reward, is undefined."""
+        return self._missed(
+            self.program.values(self.point, exact=True) if self.program.has_kinks else self.values
+        )
+
+    @cached_property
+    def outside_bounds(self) -> Array:
+        variables = self.program.variables
+        return _defined(
+            np.maximum(np.maximum(variables.lower - self.point, self.point - variables.upper), 0) / self.sizes
+        )
+
+    @cached_property
+    def pressure(self) -> Array:
+        """The gradient of the Lagrangian in each variable, relative to the terms in it."""
+        return self.gradient / self.forces
+
+    @cached_property
+    def row_pressure(self) -> Array:
+        """The largest share that each row's multiplier has in any free variable's terms, with its sign."""
+        program = self.program
+        row, column = program.jacobian_rows, program.jacobian_columns
+        shares = np.abs(self.adjoint) / self.forces[column] * program.variables.free[column]
+        largest = np.zeros(len(self.values))
+        np.maximum.at(largest, row, np.nan_to_num(shares))
+        return self.multipliers * largest
+
+    @cached_property
+    def on_bound(self) -> tuple[Mask, Mask]:
+        variables = self.program.variables
+        return self.point <= variables.lower, self.point >= variables.upper
+
+    @cached_property
+    def binding(self) -> Mask:
+        return self.inequality & (self.values <= FEASIBILITY_TOLERANCE * self.row_sizes)
+
+    @cached_property
+    def unbalanced(self) -> Array:
+        """For each variable, the pressure that no bound holds."""
+        at_lower, at_upper = self.on_bound
+        held = (at_lower & (self.pressure <= 0)) | (at_upper & (self.pressure >= 0)) | (at_lower & at_upper)
+        return np.where(held, 0, _defined(np.abs(self.pressure)))
+
+    @cached_property
+    def mispriced(self) -> Array:
+        """For each inequality, a multiplier of the wrong sign, or one on a row that does not bind."""
+        wrong = np.where(self.binding, np.maximum(-self.row_pressure, 0), np.abs(self.row_pressure))
+        return np.where(self.inequality, _defined(wrong), 0)
+
+    @cached_property
+    def rounded_error(self) -> float:
+        """The worst residual with the kinks as they are rounded, which is what a solver can drive to zero."""
+        residuals = (self._missed(self.values), self.outside_bounds, self.unbalanced, self.mispriced)
+        return max(float(residual.max(initial=0)) for residual in residuals)
+
+    def hessian_in_period_of(self, variable: Array, entries: Array) -> Array:
+        """Hessian entries as valued in the periods `variable`, one for each entry."""
+        return entries * self.program.discount(self.program.hessian_pattern[2] - variable)
+
+    def _missed(self, values: Array) -> Array:
+        gap = np.where(self.equality, np.abs(values), np.where(self.inequality, np.maximum(-values, 0), 0))
+        return np.where(np.isfinite(values), _defined(gap / self.row_sizes), np.inf)
+
+    def _bending(self, hessian: Array, moves: Array) -> Array:
+        """How far each variable's gradient can move when the variables move by these amounts."""
+        first, second, _ = self.program.hessian_pattern
+        total = np.zeros(len(moves))
+        for own, other, counted in ((first, second, True), (second, first, first != second)):
+            entries = self.hessian_in_period_of(self.program.variables.period[own], np.abs(hessian))
+            total += sums(own, np.where(counted & (moves[other] > 0), entries * moves[other], 0), len(moves))
+        return total
+
+
+def _defined(residuals: Array) -> Array:
+    return np.where(np.isnan(residuals), np.inf, residuals)

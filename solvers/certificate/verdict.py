@@ -1,0 +1,113 @@
+"""The certificate that every solution carries."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.models.diagnosis import FEASIBILITY_TOLERANCE
+from harvestopt.models.kernel import Array
+from harvestopt.models.program import Kind, Rows, Variables
+from harvestopt.models.run import Printable
+from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
+from harvestopt.solvers.certificate.curvature import FIRM, SADDLE, UNCHECKED, second_order
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Printable):
+    """The largest scale-free residuals of a path, and the verdict on them. docs/certificate.md defines them."""
+
+    dynamics: float
+    constraints: float
+    stationarity: float  # NaN for a baseline, which is held to feasibility only
+    second_order: str
+    binding: pd.DataFrame  # constraint, period, shadow_price
+    reason: str  # why it is not ok
+
+    @property
+    def ok(self) -> bool:
+        return not self.reason
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            {
+                "residual": [self.dynamics, self.constraints, self.stationarity],
+                "tolerance": [FEASIBILITY_TOLERANCE, FEASIBILITY_TOLERANCE, OPTIMALITY_TOLERANCE],
+            },
+            index=pd.Index(["dynamics", "constraints", "stationarity"], name="condition"),
+        )
+
+    def summary(self) -> str:
+        if not self.ok:
+            return f"Not certified: {self.reason}."
+        if self.second_order == UNCHECKED:
+            return "Certified feasible; a baseline is not tested for optimality."
+        kind = (
+            "a degenerate maximum (flat in some direction)"
+            if self.second_order == "degenerate"
+            else f"a {self.second_order}"
+        )
+        return f"Certified as {kind}; largest residual {max(self.dynamics, self.constraints, self.stationarity):.0e}."
+
+
+def is_feasible(conditions: Conditions) -> bool:
+    return bool(
+        conditions.infeasibility.max() <= FEASIBILITY_TOLERANCE and not conditions.outside_bounds.any()
+    )
+
+
+def certify(conditions: Conditions, first_period: int, *, optimal: bool = True) -> Certificate:
+    """Judge a point. With `optimal` off, only whether it is feasible."""
+    variables, rows = conditions.program.variables, conditions.program.rows
+    moving = rows.kind == Kind.DYNAMICS
+    dynamics = float(conditions.infeasibility[moving].max(initial=0))
+    constraints = float(
+        max(conditions.infeasibility[~moving].max(initial=0), conditions.outside_bounds.max())
+    )
+    stationarity = float(max(conditions.unbalanced.max(), conditions.mispriced.max())) if optimal else np.nan
+
+    def worst(table: Rows | Variables, residuals: Array) -> str:
+        index = int(residuals.argmax())
+        return f"{table.name[index]} in period {first_period + table.period[index]}"
+
+    curvature, reason = UNCHECKED, ""
+    if conditions.outside_bounds.any():
+        reason = f"{worst(variables, conditions.outside_bounds)} is outside its bounds"
+    elif np.isinf(conditions.infeasibility).any():
+        reason = f"{worst(rows, conditions.infeasibility)} is undefined or cannot be met"
+    elif not is_feasible(conditions):
+        reason = f"{worst(rows, conditions.infeasibility)} is missed by {max(dynamics, constraints):.1e} of its size"
+    elif stationarity > OPTIMALITY_TOLERANCE:
+        culprit = (
+            worst(variables, conditions.unbalanced)
+            if conditions.unbalanced.max() >= conditions.mispriced.max()
+            else f"the price of {worst(rows, conditions.mispriced)}"
+        )
+        reason = f"the first-order condition for {culprit} is off by {stationarity:.1e}"
+    elif optimal and (curvature := second_order(conditions)) == SADDLE:
+        reason = "the path is stationary but not a maximum: some small change to it does better"
+    binding = _binding(conditions, first_period)
+    return Certificate(
+        dynamics, constraints, stationarity, curvature, binding if optimal else binding[:0], reason
+    )
+
+
+def _binding(conditions: Conditions, first_period: int) -> pd.DataFrame:
+    variables, rows = conditions.program.variables, conditions.program.rows
+    held = (rows.kind == Kind.EQUALITY) | (conditions.binding & (conditions.row_pressure > FIRM))
+    names, periods, prices = list(rows.name[held]), [rows.period[held]], [conditions.multipliers[held]]
+    for on_bound, sign, comparison in zip(conditions.on_bound, (-1, 1), (">=", "<="), strict=True):
+        held = on_bound & variables.free & (sign * conditions.pressure > FIRM)
+        names += [
+            f"{name} {comparison} {bound:g}"
+            for name, bound in zip(variables.name[held], conditions.point[held], strict=True)
+        ]
+        periods.append(variables.period[held])
+        prices.append(sign * conditions.gradient[held])
+    return pd.DataFrame(
+        {
+            "constraint": names,
+            "period": first_period + np.concatenate(periods),
+            "shadow_price": np.concatenate(prices),
+        }
+    )

@@ -1,0 +1,28 @@
+"""The errors of a solve that found no answer."""
+
+from typing import TYPE_CHECKING
+
+from harvestopt.models.errors import ProblemError
+
+if TYPE_CHECKING:
+    from harvestopt.solvers.solution import Solution
+
+
+class SolveError(RuntimeError):
+    """No certified optimum was found. `solution` is the last iterate."""
+
+    __module__ = "harvestopt"
+
+    def __init__(self, message: str, solution: "Solution | None" = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class InfeasibleError(SolveError):
+    """No path was found that meets the constraints."""
+
+    __module__ = "harvestopt"
+
+
+class NotApplicable(ProblemError):
+    """The method asked for cannot solve this kind of problem."""

@@ -1,0 +1,1 @@
+"""IPOPT on the Pyomo model, through cyipopt."""

@@ -1,0 +1,48 @@
+"""States that are zero whatever is done, such as a predator that starts at zero.
+
+They are taken out before IPOPT runs. It would otherwise seed them with a rounding error and let that grow.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from harvestopt.models.kernel import Array, Mask
+from harvestopt.models.program import Program, maxima
+from harvestopt.solvers.certificate.conditions import Conditions
+
+
+def absent_states(program: Program, point: Array, sizes: Array) -> Mask:
+    variables, rows = program.variables, program.rows
+    moving = np.flatnonzero(rows.state >= 0)
+    given = np.isin(np.arange(len(point)), rows.state[moving])
+    elsewhere = np.clip(
+        point + sizes * np.random.default_rng(0).uniform(0.01, 0.1, len(point)),
+        variables.lower,
+        variables.upper,
+    )
+    below = np.clip(point - 0.01 * sizes, variables.lower, variables.upper)
+    present = (point != 0) | ~variables.is_state | (variables.free & ~given) | (variables.lower > 0)
+    while True:
+        absent = maxima(variables.group, present.astype(float), len(point))[variables.group] == 0
+        if not absent.any():
+            return absent
+        for probe in (elsewhere, below, point):
+            values = program.values(np.where(absent, 0, probe), exact=True)
+            present[rows.state[moving]] |= values[moving] != 0
+        if not (present & absent).any():
+            return absent & given
+
+
+def priced(conditions: Conditions, absent: Mask) -> Conditions:
+    """The conditions with the absent states' multipliers, which follow from their adjoint equations."""
+    program = conditions.program
+    rows = np.flatnonzero((program.rows.state >= 0) & absent[program.rows.state])
+    states = program.rows.state[rows]
+    shape = len(absent), len(conditions.values)
+    adjoint = sparse.csr_array((conditions.adjoint, (program.jacobian_columns, program.jacobian_rows)), shape)
+    multipliers = conditions.multipliers.copy()
+    multipliers[rows] -= spsolve(
+        adjoint[states][:, rows].tocsc(), conditions.gradient[states], permc_spec="NATURAL"
+    )
+    return Conditions(program, conditions.point, multipliers)

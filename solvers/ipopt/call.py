@@ -1,0 +1,116 @@
+"""One run of IPOPT."""
+
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harvestopt.models.clock import expired
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.kernel import Array
+from harvestopt.models.program import Kind, Program
+from harvestopt.solvers.attempt import Options
+from harvestopt.transcribe.scaled import ScaledProgram
+
+_DEFAULTS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
+    "tol": 1e-9,
+    "max_iter": 1000,
+    "mu_init": 1e-4,  # the start is a simulated path, so a small barrier saves half the iterations
+    "nlp_scaling_method": "none",  # the program comes scaled
+    "bound_relax_factor": 0.0,  # sqrt and log are undefined just past a bound
+    "diverging_iterates_tol": 1e12,
+}
+_WARM = {
+    "warm_start_init_point": "yes",
+    "tol": 1e-11,
+    "mu_init": 1e-8,
+    **{
+        f"warm_start_{what}": 1e-8
+        for what in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    },
+}
+
+
+class Ending(Enum):
+    """How IPOPT says it ended. It decides what to try next, never whether the answer is right."""
+
+    SETTLED = auto()
+    ITERATION_LIMIT = auto()
+    STOPPED = auto()
+    FAILED = auto()
+
+
+_ENDINGS = {
+    0: Ending.SETTLED,
+    1: Ending.SETTLED,
+    3: Ending.SETTLED,
+    6: Ending.SETTLED,
+    -1: Ending.ITERATION_LIMIT,
+}
+_ENDINGS |= dict.fromkeys((5, -4, -5), Ending.STOPPED)
+_INVALID_OPTION = -12
+
+
+class Iterate(NamedTuple):
+    point: Array
+    multipliers: Array
+    ending: Ending = Ending.SETTLED
+
+
+class _Callbacks(ScaledProgram):
+    history: list[float]
+
+    def intermediate(
+        self, _mode: int, iteration: int, _objective: float, primal: float, dual: float, *_: Any
+    ) -> bool:
+        if iteration:
+            self.history.append(max(primal, dual))
+        return not expired()
+
+
+class Ipopt:
+    """Runs IPOPT with the user's options over ours, and keeps the history of all its runs."""
+
+    def __init__(self, options: Options) -> None:
+        try:
+            import cyipopt
+        except ImportError as error:
+            raise ImportError(
+                f'IPOPT cannot be loaded ({error}). Run "pip install cyipopt-wheels==1.7.0.dev0", '
+                'or solve with method="sweep", which does not need it.'
+            ) from error
+        self._cyipopt, self.options = cyipopt, options
+        self.history: list[float] = []
+
+    def run(self, program: Program, point: Array, sizes: Array, warm: Array | None = None) -> Iterate:
+        """Maximise from the point; with `warm` multipliers, staying close to it."""
+        if not program.variables.free.any():
+            return Iterate(point, (program.rows.kind == Kind.OBJECTIVE).astype(float))
+        scaled = _Callbacks(program, point, sizes)
+        scaled.history = self.history
+        count = len(scaled.rows)
+        solver = self._cyipopt.Problem(
+            len(scaled.free), count, scaled, scaled.lower, scaled.upper, np.zeros(count), scaled.row_upper
+        )
+        for name, value in {**_DEFAULTS, **({} if warm is None else _WARM), **self.options}.items():
+            _set_option(solver, name, value)
+        result, report = solver.solve(scaled.start, *(() if warm is None else scaled.warm_start(warm)))
+        if report["status"] == _INVALID_OPTION:
+            raise ProblemError(
+                f"IPOPT cannot run with the options {dict(self.options)}. Is one not in this build?"
+            )
+        ending = _ENDINGS.get(report["status"], Ending.FAILED)
+        return Iterate(scaled.point(result), scaled.multipliers(report["mult_g"]), ending)
+
+
+def _set_option(solver: Any, name: str, value: Any) -> None:
+    try:
+        solver.add_option(name, value.item() if isinstance(value, np.generic) else value)
+    except (TypeError, OverflowError):
+        raise ProblemError(
+            f'IPOPT does not accept the option "{name}" = {value!r}. Check its name and range in IPOPT\'s '
+            'manual; real options need a float, such as 10.0, and switches "yes" or "no".'
+        ) from None

@@ -1,0 +1,112 @@
+"""The path that breaks the constraints least, which either is feasible or shows which constraint cannot hold.
+
+The dynamics and the controls' bounds stay exact. Every other row, and every bound on a state, may be missed
+at a price, in proportion to its size.
+"""
+
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harvestopt.models.kernel import Array
+from harvestopt.models.program import Kind, Linear, Program, Rows, Variables, sums
+from harvestopt.solvers.ipopt.call import Ending, Ipopt
+
+_MISSED = 1e-6
+
+
+class Miss(NamedTuple):
+    constraint: str
+    period: int
+    amount: float
+    others: int  # how many more rows are missed
+
+
+def least_violation(
+    ipopt: Ipopt, program: Program, point: Array, sizes: Array
+) -> tuple[Array, Miss | None] | None:
+    """The closest point and the first thing it misses; nothing if IPOPT could not tell."""
+    program = _with_state_bounds_as_rows(program)
+    rows, count = program.rows, len(point)
+    reach = sums(
+        program.jacobian_rows,
+        np.abs(program.jacobian(point)) * sizes[program.jacobian_columns],
+        len(rows.kind),
+    )
+    equalities = np.flatnonzero(rows.kind == Kind.EQUALITY)
+    soft = np.concatenate([np.flatnonzero(rows.kind == Kind.INEQUALITY), equalities, equalities])
+    if not len(soft):
+        return None
+    direction = np.where(np.arange(len(soft)) < len(soft) - len(equalities), 1.0, -1.0)
+    unit = direction * np.where(np.isfinite(reach) & (reach > 0), reach, 1)[soft]
+    slacks, ones = count + np.arange(len(soft)), np.ones(len(soft))
+
+    total = Rows(
+        np.array(["misses"], dtype=object),
+        np.array([0]),
+        np.array([Kind.OBJECTIVE]),
+        np.zeros(1),
+        np.array([-1]),
+    )
+    widened = Program(
+        _joined(
+            program.variables,
+            Variables(rows.name[soft], rows.period[soft], 0 * ones, np.inf * ones, ones < 0),
+        ),
+        _joined(rows, total),
+        _extended(
+            program.linear,
+            Linear(soft, slacks, unit),
+            Linear(np.full(len(soft), len(rows.kind)), slacks, -ones),
+        ),
+        program.blocks,
+        discount_factor=1.0,
+    )
+    widened.widths = program.widths
+    elastic, kept = widened.part(np.append(rows.kind != Kind.OBJECTIVE, True))
+    whole = np.concatenate([point, np.nan_to_num(np.maximum(-program.values(point)[soft] / unit, 0))])
+    result = ipopt.run(elastic, whole[kept], np.concatenate([sizes, ones])[kept])
+    if result.ending is not Ending.SETTLED:
+        return None
+    whole[kept] = result.point
+    missed = np.flatnonzero(whole[count:] > _MISSED)
+    if not len(missed):
+        return whole[:count], None
+    first = missed[rows.period[soft[missed]].argmin()]
+    row = soft[first]
+    return whole[:count], Miss(
+        rows.name[row], int(rows.period[row]), abs(unit[first]) * whole[count + first], len(missed) - 1
+    )
+
+
+def _with_state_bounds_as_rows(program: Program) -> Program:
+    variables, rows, linear = program.variables, program.rows, program.linear
+    for bounds, sign, comparison in ((variables.lower, 1.0, ">="), (variables.upper, -1.0, "<=")):
+        columns = np.flatnonzero(variables.is_state & (variables.period > 0) & np.isfinite(bounds))
+        names = np.array([f"{variables.name[j]} {comparison} {bounds[j]:g}" for j in columns], dtype=object)
+        same = np.ones(len(columns), dtype=np.intp)
+        linear = _extended(linear, Linear(len(rows.kind) + np.arange(len(columns)), columns, sign * same))
+        rows = _joined(
+            rows,
+            Rows(names, variables.period[columns], Kind.INEQUALITY * same, -sign * bounds[columns], -same),
+        )
+    freed = variables.is_state & (variables.period > 0)
+    variables = replace(
+        variables,
+        lower=np.where(freed, -np.inf, variables.lower),
+        upper=np.where(freed, np.inf, variables.upper),
+    )
+    result = Program(variables, rows, linear, program.blocks, program.discount_factor)
+    result.widths = program.widths
+    return result
+
+
+def _joined(table: Any, more: Any) -> Any:
+    return type(table)(
+        *(np.concatenate([getattr(table, f.name), getattr(more, f.name)]) for f in fields(table))
+    )
+
+
+def _extended(*parts: Linear) -> Linear:
+    return Linear(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,123 @@
+"""The default method: IPOPT on the program read from the Pyomo model, then a Newton polish.
+
+IPOPT stops at a scaled error of 1e-9. Whether its answer stands is for the certificate to say; if not,
+IPOPT runs again from there, scaled anew and with a tighter tolerance.
+"""
+
+import numpy as np
+
+from harvestopt.models.clock import expired
+from harvestopt.models.kernel import Array
+from harvestopt.models.program import Program
+from harvestopt.models.sizes import variable_sizes
+from harvestopt.models.stage import Path, Stage
+from harvestopt.solvers.attempt import Attempt, Failure, Options, judge, unbounded
+from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
+from harvestopt.solvers.certificate.stagewise import as_point
+from harvestopt.solvers.errors import InfeasibleError
+from harvestopt.solvers.ipopt.absent import absent_states, priced
+from harvestopt.solvers.ipopt.barrier import descend
+from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
+from harvestopt.solvers.ipopt.elastic import Miss, least_violation
+from harvestopt.solvers.ipopt.polish import polish
+from harvestopt.solvers.schedule import KINK_WIDTHS, predict
+from harvestopt.transcribe.reader import Reading
+
+_MOST_RERUNS = 3
+
+
+class IpoptMethod:
+    def __init__(self, stage: Stage, reading: Reading, options: Options) -> None:
+        self.stage, self.reading, self.ipopt = stage, reading, Ipopt(options)
+
+    def improve(self, start: Path) -> Attempt:
+        self.ipopt.history = []
+        point = self._point(start)
+        sizes = variable_sizes(self.reading.program, point)
+        attempt = self._climb(point, sizes)
+        if attempt.feasible or (attempt.failure and attempt.failure.final) or expired():
+            return attempt
+        program = self.reading.program
+        program = program.rounded(program.kink_scales(point, sizes), 1e-4)
+        if (closest := least_violation(self.ipopt, program, point, sizes)) is None:
+            return attempt
+        point, miss = closest
+        if miss is None:
+            return self._climb(point, variable_sizes(program, point))
+        attempt = judge(
+            self.stage, Conditions(program, point, np.zeros(len(program.rows.kind))), self.ipopt.history
+        )
+        attempt.failure = self._infeasible(miss)
+        return attempt
+
+    def _point(self, start: Path) -> Array:
+        """The start, with the user's own variables at their values and long sums at theirs."""
+        program = self.reading.program
+        variables, point = program.variables, as_point(start)
+        if len(point) < len(variables.name):
+            known = len(point)
+            point = np.concatenate([point, np.nan_to_num(self.reading.values()[known:])])
+            totals = program.rows.state >= known
+            point[program.rows.state[totals]] += np.nan_to_num(program.values(point, exact=True)[totals])
+        return np.clip(point, variables.lower, variables.upper)
+
+    def _climb(self, point: Array, sizes: Array) -> Attempt:
+        whole = self.reading.program
+        scales = whole.kink_scales(point, sizes)
+        absent = absent_states(whole, point, sizes)
+        present = whole.with_bounds(
+            np.where(absent, 0, whole.variables.lower), np.where(absent, 0, whole.variables.upper)
+        )
+
+        program = present.rounded(scales, KINK_WIDTHS[0])
+        conditions, ending = self._refine(program, descend(self.ipopt, program, point, sizes))
+        optima = [conditions.point]
+        for width in KINK_WIDTHS[1:] if whole.has_kinks else ():
+            if ending is not Ending.SETTLED:
+                break
+            if len(optima) == 1:
+                scales = whole.kink_scales(conditions.point, variable_sizes(whole, conditions.point))
+            guess = Iterate(predict(optima), conditions.multipliers)
+            conditions, ending = self._refine(present.rounded(scales, width), guess)
+            optima.append(conditions.point)
+        if absent.any():
+            final = whole.rounded(conditions.program.widths, 1)
+            conditions = priced(Conditions(final, conditions.point, conditions.multipliers), absent)
+
+        attempt = judge(self.stage, conditions, self.ipopt.history)
+        if attempt.failure and ending is Ending.ITERATION_LIMIT and "max_iter" in self.ipopt.options:
+            reason = (
+                f"IPOPT stopped at max_iter = {self.ipopt.options['max_iter']}. Raise it, or leave it out."
+            )
+            attempt.failure = Failure(f"{reason} {attempt.failure.message}", final=True)
+        elif attempt.failure:
+            attempt.failure = unbounded(conditions, sizes) or attempt.failure
+        return attempt
+
+    def _refine(self, program: Program, iterate: Iterate) -> tuple[Conditions, Ending]:
+        """Polish, and while that leaves a residual, run IPOPT again from the iterate."""
+        if iterate.ending is not Ending.SETTLED:
+            return Conditions(program, iterate.point, iterate.multipliers), iterate.ending
+        best = polish(program, iterate.point, iterate.multipliers)
+        for _ in range(_MOST_RERUNS):
+            if best.rounded_error <= 1e-2 * OPTIMALITY_TOLERANCE or expired():
+                break
+            point = np.clip(iterate.point, program.variables.lower, program.variables.upper)
+            iterate = descend(
+                self.ipopt, program, point, variable_sizes(program, point), warm=iterate.multipliers
+            )
+            best = min(
+                best, polish(program, iterate.point, iterate.multipliers), key=lambda c: c.rounded_error
+            )
+        return best, Ending.SETTLED
+
+    def _infeasible(self, miss: Miss) -> Failure:
+        others = (
+            f", and {miss.others} later {'row' if miss.others == 1 else 'rows'} too" if miss.others else ""
+        )
+        return Failure(
+            f'No path was found that meets "{miss.constraint}" in period '
+            f"{self.stage.problem.first_period + miss.period}: the closest misses it by {miss.amount:.4g}{others}. "
+            "Relax that constraint, widen the bounds on the controls, or allow more time to meet it.",
+            InfeasibleError,
+        )

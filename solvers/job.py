@@ -1,0 +1,176 @@
+"""One call of `solve`: the method it uses, how far ahead it looks, and how it ended."""
+
+import logging
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from harvestopt.models import clock
+from harvestopt.models.diagnosis import breakdown, undefined_constraint
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.horizon import solved_periods
+from harvestopt.models.kernel import Array
+from harvestopt.models.problem import Problem, within_limit
+from harvestopt.models.simulation import Series, control_table
+from harvestopt.models.stage import Path, Stage
+from harvestopt.solvers.assembly import is_truncated_safely
+from harvestopt.solvers.attempt import Attempt, Failure, Method, Options
+from harvestopt.solvers.certificate.stagewise import as_path
+from harvestopt.solvers.constant import best_constant, follow
+from harvestopt.solvers.search import Search
+from harvestopt.solvers.starts import Starts
+from harvestopt.solvers.sweep.method import SweepMethod
+
+if TYPE_CHECKING:
+    from harvestopt.transcribe.reader import Reading
+
+_MOST_DOUBLINGS = 3  # of the periods that stand for an infinite horizon
+log = logging.getLogger("harvestopt")
+
+
+class Guess(NamedTuple):
+    controls: Series
+    states: Array | None
+
+
+@dataclass
+class Job:
+    problem: Problem
+    model: Any  # the user's Pyomo model, if there is one
+    method: str
+    starts: int
+    guess: Guess | None
+    options: Options
+    search: Search = field(default_factory=Search)
+    reading: "Reading | None" = None
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        if self.method == "constant" and self.options:
+            raise ProblemError('method="constant" has no options. Leave them out.')
+        self.stage = Stage(
+            self.problem, solved_periods(self.problem) if self.model is None else len(self.model.periods)
+        )
+
+    def run(self, time_limit: float) -> Attempt:
+        with clock.limited_to(time_limit):
+            with suppress(clock.OutOfTime):
+                self._search_far_enough()
+            late = clock.expired()
+        attempt = self.search.outcome() if self.search.attempts else self._unstarted()
+        passed = f"The time limit of {time_limit:g} s passed"
+        if late and (attempt.failure or not self.search.attempts):
+            attempt.failure = Failure(f"{passed} before an optimum was found. Raise time_limit.")
+        elif attempt.feasible and not is_truncated_safely(self.stage, attempt):
+            attempt.failure = (
+                attempt.failure
+                if attempt.failure and attempt.failure.final
+                else Failure(
+                    f"The discounted rewards have not died away after {self.stage.periods} periods, so the infinite "
+                    "sum may have no maximum: rewards grow about as fast as they are discounted. Lower "
+                    "discount_factor, limit the growth, or give a finite horizon."
+                )
+            )
+        elif attempt.failure and not attempt.feasible and self.model is None:
+            attempt.failure = self._domain_error(attempt) or attempt.failure
+        elif late and len(self.search.attempts) < self.starts:
+            self.note = f"{passed} after {len(self.search.attempts)} of {self.starts} starts."
+        return attempt
+
+    def write_back(self, attempt: Attempt) -> dict[str, Any]:
+        """Put an optimum into the user's model. Returns what the solution must take from that model."""
+        if self.model is None or self.reading is None:
+            return {}
+        from harvestopt.transcribe.pyomo_model import outcomes_of
+
+        before = self.reading.values()
+        self.reading.write(attempt.point)
+        table = outcomes_of(self.model)
+        if attempt.failure:
+            self.reading.write(before)
+        return {"sign": self.reading.sign, "table": table, "_from_model": True}
+
+    def _search_far_enough(self) -> None:
+        for doublings in range(_MOST_DOUBLINGS + 1):
+            self._search()
+            best, longer = self.search.incumbent(), 2 * self.stage.periods
+            extendable = (
+                self.model is None and doublings < _MOST_DOUBLINGS and within_limit(self.problem, longer)
+            )
+            if best is None or is_truncated_safely(self.stage, best) or not extendable:
+                return
+            clock.checkpoint()
+            self.stage, self.search = Stage(self.problem, longer), Search()
+
+    def _search(self) -> None:
+        log.info("%s, %s periods", self.method, f"{self.stage.periods:,}")
+        if self.method == "constant":
+            self.search.attempts.append(best_constant(self.stage))
+            return
+        method, starts = self._method(), Starts(self.stage)
+        guess = self._first_path(starts)
+        self.search.run(
+            method, starts, self.starts, guess, beat_constants=guess is None and self.model is None
+        )
+
+    def _method(self) -> Method:
+        if self.method == "sweep":
+            return SweepMethod(self.stage, self.options)
+        # Imported here so that the other methods neither wait for Pyomo and IPOPT nor need them.
+        from harvestopt.solvers.ipopt.method import IpoptMethod
+        from harvestopt.transcribe.pyomo_model import build_model
+        from harvestopt.transcribe.reader import Reading
+
+        self.reading = Reading(
+            build_model(self.problem, self.stage.periods) if self.model is None else self.model
+        )
+        return IpoptMethod(self.stage, self.reading, self.options)
+
+    def _first_path(self, starts: Starts) -> Path | None:
+        """The guess, or else the values in the user's model, if every control has one."""
+        stage = self.stage
+        if self.guess:
+            complete = len(self.guess.controls) == stage.control_count
+            controls = control_table(
+                stage, self.guess.controls, stage.lower if complete else starts.survey.best
+            )
+            states = self.guess.states
+        elif self.model is not None and self.reading:
+            states, controls = as_path(stage, self.reading.values())
+        else:
+            return None
+        if not np.isfinite(controls).all():
+            return None
+        # Given states are better than simulated ones where the stock is unstable in open loop.
+        if states is None or not np.isfinite(states).all():
+            return starts.simulated(controls)
+        states = np.pad(
+            states[: stage.periods + 1], ((0, max(0, stage.periods + 1 - len(states))), (0, 0)), "edge"
+        )
+        return Path(states, np.clip(controls, stage.lower, stage.upper))
+
+    def _unstarted(self) -> Attempt:
+        """What stands for the last iterate when time ran out before the first."""
+        stage = self.stage
+        self.reading = None
+        return follow(
+            stage, np.tile(np.clip(0, stage.lower, stage.upper), (stage.periods, 1)), [], optimal=True
+        )[0]
+
+    def _domain_error(self, attempt: Attempt) -> Failure | None:
+        """Name the equation if the path could not be evaluated."""
+        if not math.isinf(max(attempt.certificate.dynamics, attempt.certificate.constraints)):
+            return None
+        starts = Starts(self.stage)
+        controls = np.tile(starts.survey.best, (self.stage.periods, 1))
+        path = Path(self.stage.forward(controls)[0], controls)
+        trouble = breakdown(self.stage, path) or undefined_constraint(self.stage, path)
+        if "undefined" not in trouble or (attempt.failure and attempt.failure.final):
+            return None
+        return Failure(
+            f"No path was found on which every equation has a value: {trouble}. "
+            "Correct the equation, or keep its argument in range with bounds or a constraint."
+        )

@@ -1,0 +1,42 @@
+"""Two ways in which a hard problem is approached through easier ones, shared by the optimising methods."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from harvestopt.models.horizon import periods_until
+from harvestopt.models.kernel import Array
+
+# Kinks are rounded ever less. The optimum moves in proportion to the width, so each one predicts the next.
+KINK_WIDTHS = (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+_KEPT_WEIGHT = 1e-3
+_SEEN_WEIGHT = 1e-9
+_LEAST_LOOKAHEAD = 20
+
+
+class Window(NamedTuple):
+    start: int
+    kept: int  # the periods before this one are accurate
+    stop: int
+
+
+def windows(periods: int, discount_factor: float, *, to_the_end: bool = False) -> Iterator[Window]:
+    """Overlapping stretches to optimise in turn, each from the state that the one before leaves.
+
+    A solver cannot see periods whose discount weight is below its tolerance. But the tail of an optimal
+    path is itself optimal, so it is solved again, as if it began today.
+    """
+    stride = periods_until(_KEPT_WEIGHT, discount_factor)
+    reach = max(periods_until(_SEEN_WEIGHT, discount_factor), stride + _LEAST_LOOKAHEAD)
+    start = 0
+    while start < periods:
+        kept = int(start + stride) if start + 1.3 * stride < periods else periods
+        yield Window(start, kept, periods if to_the_end else int(min(start + reach, periods)))
+        start = kept
+
+
+def predict(optima: list[Array]) -> Array:
+    """The optimum at the next kink width, from those at the widths before it."""
+    if len(optima) < 2:
+        return optima[-1]
+    older, old, new = KINK_WIDTHS[len(optima) - 2 : len(optima) + 1]
+    return optima[-1] + (optima[-1] - optima[-2]) * (new - old) / (old - older)

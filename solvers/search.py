@@ -1,0 +1,64 @@
+"""Run a method from one start after another, and keep the best certified result."""
+
+import logging
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import chain
+
+from harvestopt.models.clock import OutOfTime, checkpoint
+from harvestopt.models.stage import Path
+from harvestopt.solvers.attempt import Attempt, Method
+from harvestopt.solvers.errors import InfeasibleError
+from harvestopt.solvers.starts import Starts
+
+_MOST_RETRIES = 6
+_ENOUGH_INFEASIBLE = 3
+log = logging.getLogger("harvestopt")
+
+
+@dataclass
+class Search:
+    attempts: list[Attempt] = field(default_factory=list)
+
+    @property
+    def certified(self) -> list[Attempt]:
+        return [attempt for attempt in self.attempts if not attempt.failure]
+
+    def incumbent(self) -> Attempt | None:
+        return max(self.certified, key=lambda attempt: attempt.objective, default=None)
+
+    def outcome(self) -> Attempt:
+        """The best optimum, or failing that the failure that says most."""
+
+        def telling(attempt: Attempt) -> tuple[bool, bool, bool]:
+            assert attempt.failure
+            return attempt.failure.final, attempt.feasible, attempt.failure.error is InfeasibleError
+
+        return self.incumbent() or max(self.attempts, key=telling)
+
+    def run(
+        self, method: Method, starts: Starts, count: int, guess: Path | None, *, beat_constants: bool
+    ) -> None:
+        """Try `count` starts, and a few more if none gives an optimum, or one as good as a constant harvest."""
+        with suppress(OutOfTime):
+            for number, start in enumerate(
+                chain([guess] if guess else [], starts.sequence(self.incumbent)), 1
+            ):
+                checkpoint()
+                if number > 1:
+                    log.info("start %d%s", number, f" of {count}" if number <= count else "")
+                self.attempts.append(attempt := method.improve(start))
+                if attempt.failure and attempt.failure.final:
+                    return
+                if number >= count and (number >= _MOST_RETRIES or self._is_settled(starts, beat_constants)):
+                    return
+
+    def _is_settled(self, starts: Starts, beat_constants: bool) -> bool:
+        if (best := self.incumbent()) is None:
+            infeasible = [a for a in self.attempts if a.failure and a.failure.error is InfeasibleError]
+            return len(infeasible) >= _ENOUGH_INFEASIBLE and not any(a.feasible for a in self.attempts)
+        # A feasible path that does better, even an uncertified one, shows that there is more to find.
+        rivals = [attempt.objective for attempt in self.attempts if attempt.feasible]
+        if beat_constants:
+            rivals += starts.survey.scores.objective[starts.survey.scores.feasible].tolist()
+        return max(rivals) <= best.objective + 1e-7 * abs(best.objective)

@@ -1,0 +1,88 @@
+"""The one result type of every method."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.models.horizon import weights
+from harvestopt.models.run import Run
+from harvestopt.solvers.certificate.verdict import Certificate
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(Run):
+    """A run with what it took to find it and the evidence for it."""
+
+    method: str
+    converged: bool
+    message: str  # why it failed, or what else to know about it
+    iterations: int  # over all starts
+    seconds: float
+    certificate: Certificate
+    shadow_prices: pd.DataFrame  # the costates in current value
+    history: pd.Series  # the method's own residual by iteration, from the start that gave this path
+    optima: pd.DataFrame  # each different objective certified, best first, and how many starts ended there
+    _from_model: bool = False  # the Pyomo model may hold more than `problem` says
+
+    @property
+    def costates(self) -> pd.DataFrame:
+        """In present value: row t is the derivative of the optimal objective in the state at t."""
+        return self.shadow_prices.mul(weights(self.problem.discount_factor, len(self.shadow_prices)), axis=0)
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.concat([super().to_frame(), self.costates.add_prefix("costate_")], axis=1)
+
+    def summary(self) -> str:
+        lines = self._headline(f"by {self.method}" if self.converged else f"NOT SOLVED by {self.method}")
+        if not self.converged:
+            return "\n".join([*lines, self.message])
+        lines.append(f"{self.certificate.summary()} {self.iterations} iterations, {self.seconds:.2g} s.")
+        lines += filter(
+            None, [self._optima_note(), self._binding_note(), self._stripping_note(), self.message]
+        )
+        return "\n".join(lines)
+
+    def _optima_note(self) -> str:
+        starts, count = self.optima["starts"].sum(), len(self.optima)
+        if count > 1:
+            return (
+                f"{starts} starts ended at {count} different local optima, down to "
+                f"{self.optima['objective'].iloc[-1]:.10g}. This is the best of them; a better one may exist."
+            )
+        return f"{starts} starts all ended at this local optimum." if starts > 1 else ""
+
+    def _binding_note(self) -> str:
+        notes = []
+        for constraint, rows in self.certificate.binding.groupby("constraint", sort=False):
+            periods, prices = rows["period"], rows["shadow_price"]
+            if len(rows) == 1:
+                notes.append(f"{constraint} in period {periods.iloc[0]} (shadow price {prices.iloc[0]:.4g})")
+            else:
+                notes.append(
+                    f"{constraint} in {len(rows)} periods from {periods.min()} to {periods.max()} "
+                    f"(shadow price up to {prices.abs().max():.4g})"
+                )
+        more = f"; and {len(notes) - 5} more in certificate.binding" if len(notes) > 5 else ""
+        return f"Binding: {'; '.join(notes[:5])}{more}." if notes else ""
+
+    def _stripping_note(self) -> str:
+        problem = self.problem
+        valued = problem.terminal_reward or problem.terminal_constraints or math.isinf(problem.horizon)
+        if valued or self._from_model or self.method == "constant":
+            return ""
+        controls, middle = self.controls.to_numpy(), len(self.controls) // 2
+        harder = (
+            len(controls) < 4 or (controls[middle:].max(axis=0) > 1.02 * np.median(controls, axis=0)).any()
+        )
+        for name in (name for name in problem.states if harder and name not in problem.signed_states):
+            earlier, midway, final = self.states[name].to_numpy()[[middle // 2, middle, -1]]
+            # A stock that was declining anyway must fall faster at the end.
+            if final < 0.85 * midway and final * earlier**2 < 0.85 * midway**3:
+                return (
+                    f"Nothing values the final stock, so the last periods fish it down: {name} ends at {final:.4g}, "
+                    f"from {midway:.4g} midway. To prevent that add a terminal_reward, or terminal_constraints such "
+                    f'as "{name} >= {midway:.4g}", or set horizon = inf with a discount_factor below 1.'
+                )
+        return ""

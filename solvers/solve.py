@@ -1,0 +1,96 @@
+"""`solve`: one entry to every method."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from harvestopt.models import fields
+from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.problem import Problem, require_problem
+from harvestopt.models.run import Run
+from harvestopt.models.simulation import read_controls
+from harvestopt.solvers.assembly import as_solution
+from harvestopt.solvers.attempt import Options
+from harvestopt.solvers.errors import NotApplicable
+from harvestopt.solvers.job import Guess, Job
+from harvestopt.solvers.solution import Solution
+
+METHODS = ("ipopt", "sweep", "constant")
+TIME_LIMIT = 300.0
+
+
+@np.errstate(all="ignore")
+def solve(
+    problem: Problem | Any,
+    method: str = "ipopt",
+    *,
+    starts: int = 1,
+    guess: Run | Mapping[str, Any] | None = None,
+    time_limit: float | None = TIME_LIMIT,
+    check: bool = True,
+    options: Options | None = None,
+) -> Solution:
+    """Find a certified local optimum of a problem, or of a Pyomo model from `to_pyomo`.
+
+    method: "ipopt", "sweep" or "constant" (the best constant harvest).
+    starts: how many seeded starting paths to try; the best result is returned, and `optima` lists all.
+    guess: the first starting path: an earlier result, or controls as for `simulate`.
+    time_limit: in seconds; None for no limit.
+    check: if false, a failed solve returns its last iterate instead of raising `SolveError`.
+    options: IPOPT's own options, or the sweep's `max_iter`, `tol` and `relaxation`.
+    """
+    began = time.perf_counter()
+    require_known([method], METHODS, "a method")
+    model = problem if hasattr(problem, "component_data_objects") else None
+    if model is not None:
+        if method != "ipopt":
+            raise NotApplicable(
+                f'Only method="ipopt" can solve a Pyomo model. For "{method}", pass the problem.'
+            )
+        from harvestopt.transcribe.pyomo_model import problem_of
+
+        problem = problem_of(model)
+    if not require_problem(problem, "solve").controls:
+        raise ProblemError(
+            "The problem has no controls, so there is nothing to choose. Add one, or use simulate."
+        )
+    if not isinstance(options, Mapping | None):
+        raise ProblemError(f'options is {options!r}. Give a mapping, such as {{"max_iter": 100}}.')
+    job = Job(
+        problem,
+        model,
+        method,
+        fields.whole_number(starts, "starts", least=1),
+        _read_guess(problem, guess),
+        options or {},
+    )
+
+    attempt = job.run(read_time_limit(time_limit))
+    extra = job.write_back(attempt) | ({"message": job.note} if job.note and not attempt.failure else {})
+    solution = as_solution(job.stage, method, attempt, job.search.attempts, began, **extra)
+    if attempt.failure and check:
+        raise attempt.failure.error(attempt.failure.message, solution)
+    return solution
+
+
+def read_time_limit(time_limit: float | None) -> float:
+    seconds = math.inf if time_limit is None else fields.number(time_limit, "time_limit", infinite=True)
+    if seconds <= 0:
+        raise ProblemError(
+            f"time_limit is {seconds:g}. Give a number of seconds above 0, or None for no limit."
+        )
+    return seconds
+
+
+def _read_guess(problem: Problem, guess: Any) -> Guess | None:
+    if guess is None:
+        return None
+    if not isinstance(guess, Run):
+        return Guess(read_controls(problem, guess, "guess"), None)
+    require_known(guess.controls, problem.controls, "a control of this problem, but is one of the guess")
+    same_states = list(guess.states) == list(problem.states)
+    controls = {name: tuple(column) for name, column in guess.controls.items()}
+    return Guess(controls, guess.states.to_numpy() if same_states else None)

@@ -1,0 +1,100 @@
+"""The discrete Pontryagin sweep as a method: its options, its handling of kinks, and why it fails."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from harvestopt.models import fields
+from harvestopt.models.clock import OutOfTime
+from harvestopt.models.diagnosis import breakdown
+from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.sizes import variable_sizes
+from harvestopt.models.stage import Path, Stage
+from harvestopt.solvers.attempt import Attempt, Failure, Options, judge, unbounded
+from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.stagewise import as_multipliers, as_path, as_point, stagewise_program
+from harvestopt.solvers.errors import NotApplicable
+from harvestopt.solvers.schedule import KINK_WIDTHS, predict, windows
+from harvestopt.solvers.sweep.accelerated import Sweep
+from harvestopt.solvers.sweep.textbook import relax
+
+
+class SweepMethod:
+    def __init__(self, stage: Stage, options: Options) -> None:
+        problem = stage.problem
+        if constraints := problem.constraints + problem.terminal_constraints:
+            raise NotApplicable(
+                f'The sweep does not apply: it handles bounds on the controls, but not the constraint "{constraints[0]}". '
+                'Use method="ipopt".'
+            )
+        require_known(options, ("max_iter", "relaxation", "tol"), "an option of the sweep")
+        self.stage, self.program, self.options = stage, stagewise_program(stage), options
+        stretches = len(list(windows(stage.periods, problem.discount_factor)))
+        self.max_iter = fields.whole_number(
+            options.get("max_iter", 1000 * stretches), 'options["max_iter"]', least=0
+        )
+        self.tol = _fraction(options.get("tol", 1e-10), "tol")
+        self.relaxation = _fraction(options["relaxation"], "relaxation") if "relaxation" in options else None
+
+    def improve(self, start: Path) -> Attempt:
+        stage, point = self.stage, as_point(start)
+        sizes = variable_sizes(self.program, point)
+        scales = self.program.kink_scales(point, sizes)
+        controls = np.clip(start.controls, stage.lower, stage.upper)
+        sweep = Sweep(
+            stage,
+            controls,
+            as_path(stage, sizes).controls[0],
+            (scales[0], scales[1]),
+            self.tol,
+            self.max_iter,
+        )
+        optima: list[np.ndarray] = []
+        with suppress(OutOfTime):
+            for width in KINK_WIDTHS if self.program.has_kinks and not self.relaxation else KINK_WIDTHS[-1:]:
+                program = self.program.rounded(scales, width)
+                sweep.widths = program.widths[0], program.widths[1]
+                if optima:
+                    sweep.controls = np.clip(predict(optima), stage.lower, stage.upper)
+                if self.relaxation:
+                    relax(sweep, self.relaxation)
+                else:
+                    sweep.run()
+                optima.append(sweep.controls.copy())
+
+        adjoint = sweep.adjoint()
+        conditions = Conditions(program, as_point(adjoint.path), as_multipliers(program, adjoint.prices))
+        attempt = judge(stage, conditions, sweep.history)
+        if attempt.failure:
+            attempt.failure = unbounded(conditions, sizes) or self._explain(
+                sweep, attempt.path, attempt.failure
+            )
+        return attempt
+
+    def _explain(self, sweep: Sweep, path: Path, failure: Failure) -> Failure:
+        if self.relaxation:
+            trouble = (
+                breakdown(self.stage, path) or f"it had not settled after {len(sweep.history)} iterations"
+            )
+            return Failure(
+                f"The textbook sweep with relaxation {self.relaxation:g} failed: {trouble}. "
+                "Lower the relaxation, or leave that option out for automatic step control.",
+                final=True,
+            )
+        if len(sweep.history) >= self.max_iter:
+            stopped = (
+                f"The sweep stopped at max_iter = {self.max_iter}. Raise it, or use IPOPT. {failure.message}"
+            )
+            return Failure(stopped, final="max_iter" in self.options)
+        if sweep.obstacle and "below zero" in (trouble := breakdown(self.stage, sweep.obstacle)):
+            return Failure(
+                f"The sweep does not apply: on the way to a better path {trouble}, so that floor acts as a "
+                'constraint, and the sweep handles only bounds on the controls. Use method="ipopt".'
+            )
+        return failure
+
+
+def _fraction(value: object, name: str) -> float:
+    if not 0 < (number := fields.number(value, f'options["{name}"]')) <= 1:
+        raise ProblemError(f'options["{name}"] is {number:g}. Give a number above 0 and at most 1.')
+    return number

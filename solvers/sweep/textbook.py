@@ -1,0 +1,41 @@
+"""The sweep as textbooks give it (Lenhart & Workman 2007), for teaching and comparison.
+
+Each iteration sets u to (1 - w) u + w argmax H, with a fixed weight w, and it stops when the maximiser is
+within `tol` of u, relative to the control's size. It has no step control, so it may cycle for ever.
+"""
+
+import numpy as np
+
+from harvestopt.models.clock import checkpoint
+from harvestopt.models.kernel import Array
+from harvestopt.solvers.adjoint import Adjoint
+from harvestopt.solvers.sweep.accelerated import Sweep
+
+
+def relax(sweep: Sweep, weight: float) -> None:
+    while len(sweep.history) < sweep.max_iter:
+        checkpoint()
+        adjoint = sweep.adjoint()
+        if sweep.stage.broken(adjoint.path.states[-1]):
+            return
+        best = _maximiser(adjoint, sweep.sizes)
+        distance = float(np.abs((best - sweep.controls) / sweep.sizes).max())
+        sweep.history.append(distance)
+        if not distance > sweep.tol:
+            sweep.controls = best  # an average never quite reaches a bound
+            return
+        sweep.controls = (1 - weight) * sweep.controls + weight * best
+
+
+def _maximiser(adjoint: Adjoint, sizes: Array) -> Array:
+    """Of every period's Hamiltonian, by Newton steps in one control at a time: exact if it is quadratic."""
+    stage, controls = adjoint.stage, adjoint.path.controls.copy()
+    for _ in range(50):
+        before = controls.copy()
+        for j in range(stage.control_count):
+            slope, bend = (values[:, j] for values in adjoint.hamiltonian_derivatives(controls))
+            move = np.where(bend < 0, slope / -bend, np.sign(slope) * 1e3 * sizes[j])
+            controls[:, j] = np.clip(controls[:, j] + move, stage.lower[j], stage.upper[j])
+        if not np.abs((controls - before) / sizes).max() > 1e-13:
+            break
+    return controls

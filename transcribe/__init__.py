@@ -1,0 +1,1 @@
+"""Problem -> Pyomo model -> the sparse, scaled nonlinear program that IPOPT sees."""

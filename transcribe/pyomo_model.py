@@ -1,0 +1,182 @@
+"""A problem as an ordinary Pyomo model, and the problem that such a model stands for."""
+
+import math
+import operator
+from collections.abc import Callable
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.expr import numeric_expr
+
+from harvestopt.models.clock import checkpoint
+from harvestopt.models.equations import problem_constants, problem_series
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.horizon import solved_periods
+from harvestopt.models.kernel import Array
+from harvestopt.models.parser import Relation
+from harvestopt.models.problem import Problem, equations_of, require_problem
+from harvestopt.models.tree import ARITHMETIC, SMOOTH_FUNCTIONS, Tree, calculate, fold
+from harvestopt.transcribe.shapes import value_of
+
+_COMPARISONS = {"<=": operator.le, ">=": operator.ge, "==": operator.eq}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **ARITHMETIC,
+    **{name: getattr(pyo, name) for name in SMOOTH_FUNCTIONS},
+    "abs": abs,
+    "min": lambda *arguments: numeric_expr.MinExpression(list(arguments)),
+    "max": lambda *arguments: numeric_expr.MaxExpression(list(arguments)),
+    "gamma": lambda argument: numeric_expr.NPV_UnaryFunctionExpression((argument,), "gamma", math.gamma),
+}
+
+
+def to_pyomo(problem: Problem) -> Any:
+    """The problem as a `ConcreteModel`, in the user's units, to edit and pass to `solve`.
+
+    Variables are `state[name, t]` and `control[name, t]`, with t from 0. docs/pyomo.md lists the rest.
+    """
+    return build_model(require_problem(problem, "to_pyomo"), solved_periods(problem))
+
+
+def build_model(problem: Problem, periods: int) -> Any:
+    model = pyo.ConcreteModel(problem.name or "harvest")
+    model._harvestopt_problem = problem
+    with PauseGC():
+        _add_equations(model, problem, periods, _add_symbols(model, problem, periods))
+    return model
+
+
+def problem_of(model: Any) -> Problem:
+    """The problem that a model was made from, with the model's present parameters and initial states."""
+    problem = getattr(model, "_harvestopt_problem", None)
+    if problem is None:
+        raise ProblemError(
+            "This Pyomo model was not made by to_pyomo. Start from to_pyomo(problem) and edit that."
+        )
+    parameters = {name: pyo.value(parameter) for name, parameter in model.parameter.items()}
+    parameters |= {
+        name: [pyo.value(model.series[name, t]) for t in model.periods] for name in problem_series(problem)
+    }
+    initial = {name: model.state[name, 0].value for name in problem.states if model.state[name, 0].fixed}
+    return problem.replace(
+        parameters=parameters, states=initial, discount_factor=pyo.value(model.discount_factor)
+    )
+
+
+def outcomes_of(model: Any) -> Array:
+    """The model's own definitions and reward at each time, which the user may have rewritten."""
+    columns = [
+        [model.definition[name, t] if (name, t) in model.definition else math.nan for t in model.times]
+        for name in model._harvestopt_problem.definitions
+    ]
+    columns.append([*model.reward.values(), model.terminal_reward])
+    return np.array([[value_of(entry) for entry in column] for column in columns]).T
+
+
+def _add_symbols(model: Any, problem: Problem, periods: int) -> dict[str, Any]:
+    """Add variables and parameters. Returns what each name stands for: one object, or a list by time."""
+    constants, series = problem_constants(problem), problem_series(problem)
+    model.periods = pyo.RangeSet(0, periods - 1)
+    model.times = pyo.RangeSet(0, periods)
+    model.states = pyo.Set(initialize=list(problem.states))
+    model.controls = pyo.Set(initialize=list(problem.controls))
+    model.discount_factor = pyo.Param(initialize=problem.discount_factor, mutable=True, within=pyo.Reals)
+    model.parameter = pyo.Param(list(constants), initialize=constants, mutable=True, within=pyo.Reals)
+    model.series = pyo.Param(
+        list(series),
+        model.periods,
+        initialize=lambda _, name, t: series[name][t],
+        mutable=True,
+        within=pyo.Reals,
+    )
+
+    def state_bounds(_: Any, name: str, t: int) -> tuple[float | None, None]:
+        checkpoint()
+        return None if name in problem.signed_states else 0, None
+
+    model.state = pyo.Var(model.states, model.times, bounds=state_bounds)
+    model.control = pyo.Var(model.controls, model.periods, bounds=lambda _, name, t: problem.controls[name])
+    for name, value in problem.states.items():
+        model.state[name, 0].fix(value)
+
+    symbols: dict[str, Any] = {"t": [float(t) for t in range(periods + 1)], **dict(model.parameter.items())}
+    for component in (model.state, model.control, model.series):
+        for (name, _), item in component.items():
+            symbols.setdefault(name, []).append(item)
+    for name in series:
+        symbols[name].append(symbols[name][-1])
+    return symbols
+
+
+def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str, Any]) -> None:
+    equations = equations_of(problem)
+
+    def over(times: range, tree: Tree) -> list[Any]:
+        values = _Window(symbols, times)
+        result = fold(tree, values, _apply_over_time)
+        return result if isinstance(result, list) else [result] * len(times)
+
+    def relations(group: list[Relation], times: range) -> dict[tuple[str, int], Any]:
+        return {
+            (relation.text, t): _COMPARISONS[relation.comparison](left, right)
+            for relation in group
+            for t, left, right in zip(
+                times, over(times, relation.left), over(times, relation.right), strict=True
+            )
+        }
+
+    def times_of(definition: str) -> range:
+        return range(periods + (definition not in equations.controlled))
+
+    index = [(name, t) for name in equations.definitions for t in times_of(name)]
+    model.definition = pyo.Expression(pyo.Set(initialize=index, dimen=2))
+    for name, tree in equations.definitions.items():
+        symbols[name] = [model.definition[name, t] for t in times_of(name)]
+        for named, expression in zip(symbols[name], over(times_of(name), tree), strict=True):
+            named.set_value(expression)
+
+    running, final = range(periods), range(periods, periods + 1)
+    next_states = {name: over(running, tree) for name, tree in equations.next_states.items()}
+
+    def dynamics(_: Any, name: str, t: int) -> Any:
+        checkpoint()
+        return symbols[name][t + 1] == next_states[name][t]
+
+    model.dynamics = pyo.Constraint(model.states, model.periods, rule=dynamics)
+    path = relations(equations.control_constraints, running)
+    path |= relations(equations.state_constraints, range(1, periods + 1))
+    model.constraints = pyo.Constraint(pyo.Set(initialize=list(path), dimen=2), rule=path)
+    terminal = {text: row for (text, _), row in relations(equations.terminal_constraints, final).items()}
+    model.terminal_constraints = pyo.Constraint(list(terminal), rule=terminal)
+
+    model.reward = pyo.Expression(model.periods, rule=dict(enumerate(over(running, equations.reward))))
+    model.terminal_reward = pyo.Expression(expr=over(final, equations.terminal_reward)[0])
+    rewards = [*model.reward.values(), model.terminal_reward]
+    model.objective = pyo.Objective(
+        expr=sum(model.discount_factor**t * reward for t, reward in enumerate(rewards)), sense=pyo.maximize
+    )
+
+
+class _Window(dict[str, Any]):
+    """The symbols at some times only."""
+
+    def __init__(self, symbols: dict[str, Any], times: range) -> None:
+        self.symbols, self.times = symbols, times
+
+    def __missing__(self, name: str) -> Any:
+        symbol = self.symbols[name]
+        return symbol[self.times.start : self.times.stop] if isinstance(symbol, list) else symbol
+
+
+def _apply_over_time(operation: str, arguments: list[Any]) -> Any:
+    """Lists are by time, so what does not change with time is built once and shared."""
+    checkpoint()
+    columns = [argument for argument in arguments if isinstance(argument, list)]
+    samples = [argument[0] if isinstance(argument, list) else argument for argument in arguments]
+    numbers = all(isinstance(sample, float) for sample in samples)
+    function = (lambda *values: calculate(operation, list(values))) if numbers else _OPERATIONS[operation]
+    if not columns:
+        return function(*arguments)
+    return list(map(function, *(a if isinstance(a, list) else repeat(a) for a in arguments)))

@@ -1,0 +1,127 @@
+"""A program as IPOPT wants it: a minimisation over the free variables, with every number near one."""
+
+import numpy as np
+
+from harvestopt.models.kernel import Array, Indices
+from harvestopt.models.program import Kind, Program, maxima, sums
+
+
+class ScaledProgram:
+    """The callbacks that cyipopt calls, and the conversions to and from the user's units.
+
+    Each variable is divided by its size. Each row, and the objective, is divided by the most that one
+    variable moves it at the start. Rows without a free variable are left out.
+    """
+
+    def __init__(self, program: Program, point: Array, sizes: Array) -> None:
+        self.program, self._point = program, point.copy()
+        variables, rows = program.variables, program.rows
+        row, column = program.jacobian_rows, program.jacobian_columns
+        self.free, live = np.flatnonzero(variables.free), variables.free[column]
+        self.sizes = sizes[self.free]
+        self.lower, self.upper = (
+            variables.lower[self.free] / self.sizes,
+            variables.upper[self.free] / self.sizes,
+        )
+        self.start = np.clip(point[self.free] / self.sizes, self.lower, self.upper)
+
+        is_objective = rows.kind == Kind.OBJECTIVE
+        self._objective_rows = np.flatnonzero(is_objective)
+        self.rows = np.unique(row[live & ~is_objective[row]])
+        self.row_upper = np.where(rows.kind[self.rows] == Kind.INEQUALITY, np.inf, 0)
+        self._discount = program.discount(rows.period - variables.period[self.free].min())
+
+        # Slopes are taken a little inside the bounds, where sqrt and log are no longer infinitely steep.
+        margin = 1e-2 * np.minimum(1, self.upper - self.lower)
+        inside = self.point(np.clip(self.start, self.lower + margin, self.upper - margin))
+        slopes = np.abs(program.jacobian(inside))
+        slopes = np.where(np.isfinite(slopes), slopes, np.abs(program.jacobian(point)))
+        moves = maxima(row[live], (slopes * sizes[column])[live], len(rows.kind))
+        moves = np.where(rows.state >= 0, sizes[rows.state], np.nan_to_num(moves, posinf=0))
+        self._value = float((moves * self._discount)[is_objective].max(initial=0)) or 1.0
+        self._factors = np.where(
+            is_objective, -self._discount / self._value, 1 / np.where(moves > 0, moves, 1)
+        )
+
+        position = np.cumsum(variables.free) - 1
+        entry_factors = self._factors[row] * sizes[column]
+        self._gradient = np.flatnonzero(live & is_objective[row])
+        self._jacobian = np.flatnonzero(live & ~is_objective[row])
+        self._gradient_columns = position[column[self._gradient]]
+        self._jacobian_pattern = self.rows.searchsorted(row[self._jacobian]), position[column[self._jacobian]]
+        self._entry_factors = entry_factors
+
+        first, second, _ = program.hessian_pattern
+        self._hessian = np.flatnonzero(variables.free[first] & variables.free[second])
+        first, second = first[self._hessian], second[self._hessian]
+        self._hessian_pattern = position[np.maximum(first, second)], position[np.minimum(first, second)]
+        self._hessian_factors = sizes[first] * sizes[second]
+        self._at = np.full(len(self.free), np.nan)
+        self._cache: dict[str, Array] = {}
+
+    def point(self, scaled: Array) -> Array:
+        point = self._point.copy()
+        point[self.free] = scaled * self.sizes
+        return point
+
+    def multipliers(self, scaled: Array) -> Array:
+        """IPOPT's multipliers as the program's: in the user's units and in current value."""
+        multipliers = (self.program.rows.kind == Kind.OBJECTIVE).astype(float)
+        multipliers[self.rows] = scaled * self._per_multiplier()
+        return multipliers
+
+    def warm_start(self, multipliers: Array) -> tuple[Array, Array, Array]:
+        """IPOPT's multipliers of the rows, the lower bounds and the upper bounds, from the program's."""
+        scaled = np.nan_to_num(multipliers[self.rows] / self._per_multiplier())
+        rows, columns = self._jacobian_pattern
+        residual = self.gradient(self.start) + sums(
+            columns, self.jacobian(self.start) * scaled[rows], len(self.free)
+        )
+        residual = np.nan_to_num(residual)
+        return scaled, np.maximum(residual, 0), np.maximum(-residual, 0)
+
+    def objective(self, scaled: Array) -> float:
+        return float(self._evaluate(scaled, "values")[self._objective_rows].sum())
+
+    def constraints(self, scaled: Array) -> Array:
+        return self._evaluate(scaled, "values")[self.rows]
+
+    def gradient(self, scaled: Array) -> Array:
+        return sums(self._gradient_columns, self._evaluate(scaled, "slopes")[self._gradient], len(self.free))
+
+    def jacobian(self, scaled: Array) -> Array:
+        return self._evaluate(scaled, "slopes")[self._jacobian]
+
+    def jacobianstructure(self) -> tuple[Indices, Indices]:
+        return self._jacobian_pattern
+
+    def hessian(self, scaled: Array, multipliers: Array, objective_weight: float) -> Array:
+        weights = np.zeros(len(self._factors))
+        weights[self._objective_rows], weights[self.rows] = objective_weight, multipliers
+        entries = self.program.hessian(self.point(scaled), weights * self._factors)
+        return _finite(entries[self._hessian] * self._hessian_factors)
+
+    def hessianstructure(self) -> tuple[Indices, Indices]:
+        return self._hessian_pattern
+
+    def _per_multiplier(self) -> Array:
+        return -self._value * self._factors[self.rows] / np.maximum(self._discount[self.rows], 1e-250)
+
+    def _evaluate(self, scaled: Array, what: str) -> Array:
+        """IPOPT asks for the objective and the constraints apart, but they come from the same kernels."""
+        if not np.array_equal(scaled, self._at):
+            self._at, self._cache = scaled.copy(), {}
+        if what not in self._cache:
+            point = self.point(scaled)
+            if what == "values":
+                self._cache[what] = self.program.values(point) * self._factors
+            else:
+                self._cache[what] = _finite(self.program.jacobian(point) * self._entry_factors)
+        return self._cache[what]
+
+
+def _finite(derivatives: Array) -> Array:
+    """IPOPT backs off from an undefined value, but its linear solver can crash on an undefined derivative."""
+    if np.isfinite(derivatives).all():
+        return derivatives
+    return np.nan_to_num(derivatives, posinf=1e20, neginf=-1e20)
