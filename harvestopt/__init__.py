@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from harvestopt.comparison import Comparison, compare
     from harvestopt.models.errors import ProblemError
-    from harvestopt.models.files import catalogue, load
+    from harvestopt.models.files import catalogue
     from harvestopt.models.problem import Problem
     from harvestopt.models.run import Run
     from harvestopt.models.simulation import simulate
     from harvestopt.reports.figures import plot
+    from harvestopt.reports.loading import load
     from harvestopt.reports.saving import save
     from harvestopt.solvers.errors import InfeasibleError, SolveError
     from harvestopt.solvers.solution import Solution
@@ -40,11 +41,12 @@ __all__ = [
 _HOMES = {
     "comparison": ("Comparison", "compare"),
     "models.errors": ("ProblemError",),
-    "models.files": ("catalogue", "load"),
+    "models.files": ("catalogue",),
     "models.problem": ("Problem",),
     "models.run": ("Run",),
     "models.simulation": ("simulate",),
     "reports.figures": ("plot",),
+    "reports.loading": ("load",),
     "reports.saving": ("save",),
     "solvers.errors": ("InfeasibleError", "SolveError"),
     "solvers.solution": ("Solution",),

@@ -18,7 +18,7 @@ _CATALOGUE = Path(__file__).parent / "catalogue"
 
 def catalogue() -> pd.DataFrame:
     """The problems that `load` knows by name, indexed by that name."""
-    problems = [load(name) for name in _shipped()]
+    problems = [load_problem(path) for path in _shipped().values()]
     return pd.DataFrame(
         [(", ".join(p.states), ", ".join(p.controls), p.horizon, p.description, p.source) for p in problems],
         index=pd.Index([problem.name for problem in problems], name="name"),
@@ -26,9 +26,7 @@ def catalogue() -> pd.DataFrame:
     )
 
 
-def load(source: str | os.PathLike[str]) -> Problem:
-    """The problem with this name in the catalogue, or in the TOML file at this path."""
-    path = locate(source)
+def load_problem(path: Path) -> Problem:
     try:
         keys = tomllib.loads(read_text(path))
     except ProblemError:

@@ -25,14 +25,14 @@ class Printable:
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(
-            max_rows=12, float_format="{:.6g}".format, na_rep="", line_width=110
+            max_rows=12, float_format="{:.8g}".format, na_rep="", line_width=110
         )
         return f"{self.summary()}\n\n{table}"
 
     def _repr_html_(self) -> str:
         summary = html.escape(self.summary()).replace("\n", "<br>")
         return (
-            f"<p>{summary}</p>{self.to_frame().to_html(max_rows=12, float_format='{:.6g}'.format, na_rep='')}"
+            f"<p>{summary}</p>{self.to_frame().to_html(max_rows=12, float_format='{:.8g}'.format, na_rep='')}"
         )
 
 

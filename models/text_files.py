@@ -14,17 +14,15 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, fallback_encoding: str | None = None) -> str:
+def read_text(path: Path, fallback_encoding: str | None = None, limit: int | None = limits.FILE_SIZE) -> str:
     """The file's text, with plain line ends. Without a byte-order mark it must be UTF-8, or the fallback."""
     try:
         with path.open("rb") as file:
-            content = file.read(limits.FILE_SIZE + 1)
+            content = file.read(limit and limit + 1)
     except OSError as error:
         raise ProblemError(f'"{path}" cannot be read: {error.strerror}. Check the path.') from None
-    if len(content) > limits.FILE_SIZE:
-        raise ProblemError(
-            f'"{path}" is larger than the limit of {limits.FILE_SIZE:,} bytes. Is it the right file?'
-        )
+    if limit and len(content) > limit:
+        raise ProblemError(f'"{path}" is larger than the limit of {limit:,} bytes. Is it the right file?')
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     try:
         text = content.decode(encoding)

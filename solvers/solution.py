@@ -51,7 +51,12 @@ class Solution(Run):
                 f"{starts} starts ended at {count} different local optima, down to "
                 f"{self.optima['objective'].iloc[-1]:.10g}. This is the best of them; a better one may exist."
             )
-        return f"{starts} starts all ended at this local optimum." if starts > 1 else ""
+        if starts > 1:
+            return f"{starts} starts all ended at this local optimum."
+        swings = (self.controls.diff().abs() > 0.9 * (self.controls.max() - self.controls.min())).sum().max()
+        if swings >= 6 and self.method != "constant":
+            return "The harvest comes in pulses. Such problems have many local optima: search with starts=20."
+        return ""
 
     def _binding_note(self) -> str:
         notes = []

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,10 @@ def solve(
     check: if false, a failed solve returns its last iterate instead of raising `SolveError`.
     options: IPOPT's own options, or the sweep's `max_iter`, `tol` and `relaxation`.
     """
-    began = time.perf_counter()
     require_known([method], METHODS, "a method")
+    if method == "ipopt":
+        import_module("harvestopt.solvers.ipopt.method")  # before the clock starts
+    began = time.perf_counter()
     model = problem if hasattr(problem, "component_data_objects") else None
     if model is not None:
         if method != "ipopt":

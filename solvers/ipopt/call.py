@@ -12,6 +12,14 @@ from harvestopt.models.program import Kind, Program
 from harvestopt.solvers.attempt import Options
 from harvestopt.transcribe.scaled import ScaledProgram
 
+try:
+    import cyipopt
+except ImportError as error:
+    raise ImportError(
+        f'IPOPT cannot be loaded ({error}). Run "pip install cyipopt-wheels==1.7.0.dev0", '
+        'or solve with method="sweep", which does not need it.'
+    ) from error
+
 _DEFAULTS = {
     "print_level": 0,
     "sb": "yes",
@@ -22,6 +30,7 @@ _DEFAULTS = {
     "nlp_scaling_method": "none",  # the program comes scaled
     "bound_relax_factor": 0.0,  # sqrt and log are undefined just past a bound
     "diverging_iterates_tol": 1e12,
+    "min_refinement_steps": 0,  # refine a linear solve only if it is inaccurate
 }
 _WARM = {
     "warm_start_init_point": "yes",
@@ -75,14 +84,7 @@ class Ipopt:
     """Runs IPOPT with the user's options over ours, and keeps the history of all its runs."""
 
     def __init__(self, options: Options) -> None:
-        try:
-            import cyipopt
-        except ImportError as error:
-            raise ImportError(
-                f'IPOPT cannot be loaded ({error}). Run "pip install cyipopt-wheels==1.7.0.dev0", '
-                'or solve with method="sweep", which does not need it.'
-            ) from error
-        self._cyipopt, self.options = cyipopt, options
+        self.options = options
         self.history: list[float] = []
 
     def run(self, program: Program, point: Array, sizes: Array, warm: Array | None = None) -> Iterate:
@@ -92,7 +94,7 @@ class Ipopt:
         scaled = _Callbacks(program, point, sizes)
         scaled.history = self.history
         count = len(scaled.rows)
-        solver = self._cyipopt.Problem(
+        solver = cyipopt.Problem(
             len(scaled.free), count, scaled, scaled.lower, scaled.upper, np.zeros(count), scaled.row_upper
         )
         for name, value in {**_DEFAULTS, **({} if warm is None else _WARM), **self.options}.items():

@@ -26,12 +26,14 @@ def polish(program: Program, point: Array, multipliers: Array) -> Conditions:
     best = now = Conditions(program, np.clip(point, lower, upper), multipliers)
     best_error = np.inf
     # A barrier leaves pressure × distance equal everywhere; whichever is the smaller belongs at zero.
-    at_lower = -now.pressure > np.maximum((now.point - lower) / now.sizes, _NOISE)
-    at_upper = now.pressure > np.maximum((upper - now.point) / now.sizes, _NOISE)
+    # A stock that merely decays towards zero is not held there, so a state needs a clear push.
+    least = np.where(variables.is_state, 1e-3, _NOISE)
+    at_lower = -now.pressure > np.maximum((now.point - lower) / now.sizes, least)
+    at_upper = now.pressure > np.maximum((upper - now.point) / now.sizes, least)
     holding = now.equality | (now.inequality & (now.row_pressure > now.values / now.row_sizes))
     point, multipliers, last_error = now.point, now.multipliers, np.inf
 
-    for _ in range(_MOST_STEPS):
+    for number in range(_MOST_STEPS):
         point = np.where(at_lower, lower, np.where(at_upper, upper, point))
         now = Conditions(program, point, np.where(holding, multipliers, 0))
         free = variables.free & ~at_lower & ~at_upper
@@ -44,7 +46,8 @@ def polish(program: Program, point: Array, multipliers: Array) -> Conditions:
             break
         move, repricing = step
 
-        room = np.where(move < 0, point - lower, upper - point) + _NOISE * now.sizes * variables.is_state
+        overshoot = (_NOISE if number else 1e-6) * now.sizes * variables.is_state
+        room = np.where(move < 0, point - lower, upper - point) + overshoot
         to_bound = np.where(move != 0, room / np.abs(move), np.inf)
         change = sums(program.jacobian_rows, now.jacobian * move[program.jacobian_columns], len(holding))
         closing = now.inequality & ~holding & (change < 0)

@@ -63,7 +63,7 @@ class Sweep:
             return path, discount * np.append(rewards, np.nan if stage.broken(states[-1]) else final)
 
         path, earnings = follow(self.controls[window.start : window.stop].copy())
-        radius, adjoint, least, idle = 0.25, None, np.inf, 0
+        radius, adjoint, least, idle, stepped = 0.25, None, np.inf, 0, False
         while (
             len(self.history) < self.max_iter and radius > 1e-13 and idle < 6 and np.isfinite(earnings).all()
         ):
@@ -75,10 +75,14 @@ class Sweep:
             forces += 1e-6 * (stake or 1.0) / sizes
             held = np.where(adjoint.gradient > 0, path.controls >= stage.upper, path.controls <= stage.lower)
             residual = float(np.abs(np.where(held, 0, adjoint.gradient / forces))[:kept].max())
+            if stepped:
+                self.history.append(residual)
+            if len(self.history) >= self.max_iter:
+                break
             if not residual > self.tol or (sizes > 1e12 * self.sizes).any():
                 self.obstacle = None
                 break
-            self.history.append(residual)
+            stepped = True
 
             down, up = stage.lower - path.controls, stage.upper - path.controls
             box = np.maximum(down, -radius * sizes), np.minimum(up, radius * sizes)

@@ -1,0 +1,3 @@
+from harvestopt.cli import main
+
+main()

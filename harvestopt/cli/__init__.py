@@ -1,0 +1,7 @@
+"""The command line: a thin layer over the verbs. It exits 0, 1 (no solution) or 2 (bad input)."""
+
+from harvestopt.cli.commands import app
+
+
+def main() -> None:
+    app(prog_name="harvestopt")

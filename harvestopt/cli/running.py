@@ -1,0 +1,76 @@
+"""What every command does around its verb: progress, output files, and errors without a traceback."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+import typer
+
+import harvestopt as ho
+from harvestopt.models.errors import ProblemError
+
+
+def fail(message: object, code: int) -> NoReturn:
+    typer.echo(f"Error: {message}", err=True)
+    raise typer.Exit(code)
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except ProblemError as error:
+        fail(error, 2)
+    except (ho.SolveError, ImportError) as error:
+        fail(error, 1)
+    except KeyboardInterrupt:
+        fail("Interrupted.", 130)
+
+
+@contextmanager
+def progress() -> Iterator[None]:
+    """Show the library's log of what it is doing, with the time taken, where stderr is a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    display = Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+    )
+    task = display.add_task("loading")
+
+    class ToDisplay(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            display.update(task, description=record.getMessage())
+
+    log, handler = logging.getLogger("harvestopt"), ToDisplay()
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        with display:
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def deliver(compute: Callable[[], Any], out: Path | None, plot: Path | None) -> Any:
+    """Compute a result, print it and write the files asked for, whose names are checked first."""
+    with explained():
+        with progress():
+            from harvestopt.reports.saving import FIGURE_FORMATS, TABLE_FORMATS, destination
+
+            for path, formats in ((out, TABLE_FORMATS), (plot, FIGURE_FORMATS)):
+                if path:
+                    destination(path, formats)
+            result = compute()
+        typer.echo(result)
+        if out:
+            ho.save(result, out)
+        if plot and getattr(result, "best", result) is not None:
+            ho.save(ho.plot(result), plot)
+    return result

@@ -1,0 +1,65 @@
+"""The `name=value` words of the command line."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import harvestopt as ho
+from harvestopt.models.errors import ProblemError, suggest
+
+_KEYS = ("horizon", "discount_factor", "first_period", "scheme", "step", "order", "reward", "terminal_reward")
+
+
+def assignments(words: Iterable[str] | None, flag: str) -> dict[str, Any]:
+    found = {}
+    for word in words or ():
+        name, equals, value = (part.strip() for part in word.partition("="))
+        if not (name and equals and value):
+            raise ProblemError(f'{flag} "{word}" is not of the form name=value, such as r=1.8.')
+        found[name] = _value(value)
+    return found
+
+
+def _value(text: str) -> Any:
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            continue
+    parts = [_value(part.strip()) for part in text.strip("[]").split(",")] if "," in text else [text]
+    return text if any(isinstance(part, str) for part in parts) else parts
+
+
+def changed_problem(
+    source: str, words: Iterable[str] | None, *, levels: dict[str, Any] | None = None
+) -> "ho.Problem":
+    """The problem with the changes that --set gives. Values for its controls go into `levels`, if they may."""
+    problem = ho.load(source)
+    if not isinstance(problem, ho.Problem):
+        raise ProblemError(f'"{source}" holds a result, not a problem. Give a catalogue name or a TOML file.')
+    changes: dict[str, Any] = {}
+    for name, value in assignments(words, "--set").items():
+        table = next(
+            (t for t in ("parameters", "states", "definitions", "controls") if name in getattr(problem, t)),
+            None,
+        )
+        if table == "controls" and isinstance(value, str) and value.count(":") == 1:
+            changes.setdefault(table, {})[name] = [
+                _value(bound) if bound else None for bound in value.split(":")
+            ]
+        elif table == "controls" and levels is not None:
+            levels[name] = value
+        elif table == "controls":
+            raise ProblemError(f'"{name}" is a control. To set its bounds write --set {name}=0:0.5.')
+        elif table:
+            changes.setdefault(table, {})[name] = value
+        elif name in _KEYS:
+            changes[name] = value
+        else:
+            known = [*problem.parameters, *problem.states, *problem.controls, *problem.definitions, *_KEYS]
+            raise ProblemError(f'--set "{name}" is not a name in this problem. {suggest(name, known)}')
+    return problem.replace(**changes) if changes else problem
+
+
+def constant(word: str) -> Any:
+    """One number, or `name=number` for each control, between commas."""
+    return assignments(word.split(","), "--constant") if "=" in word else _value(word)

@@ -1,0 +1,104 @@
+"""Results as JSON that loads back whole. docs/results.md describes the format."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from harvestopt import __version__
+from harvestopt.comparison import Comparison
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.problem import Problem, keys_of
+from harvestopt.models.run import Run
+from harvestopt.solvers.certificate.verdict import Certificate
+from harvestopt.solvers.solution import Solution
+
+FORMAT_VERSION = 1
+_RECORDS: dict[str, type] = {
+    "run": Run,
+    "solution": Solution,
+    "certificate": Certificate,
+    "comparison": Comparison,
+}
+
+
+def to_json(result: Any) -> str:
+    document = {"format_version": FORMAT_VERSION, "harvestopt": __version__, **_encode(result)}
+    return json.dumps(document, allow_nan=False, ensure_ascii=False) + "\n"
+
+
+def from_json(text: str, where: str) -> Any:
+    try:
+        document = json.loads(text)
+        if (version := document["format_version"]) > FORMAT_VERSION:
+            raise ProblemError(
+                f"it has format version {version}, from a later harvestopt. Upgrade to read it"
+            )
+        return _decode(document)
+    except ProblemError as error:
+        raise ProblemError(f"{where}: {error}") from None
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise ProblemError(f"{where} is not a result that save wrote ({error!r}). Is it damaged?") from None
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, Problem):
+        return {"kind": "problem", "keys": _encode(keys_of(value))["entries"]}
+    for kind, record in _RECORDS.items():
+        if type(value) is record:
+            return {
+                "kind": kind,
+                **{f.name.lstrip("_"): _encode(getattr(value, f.name)) for f in dataclasses.fields(value)},
+            }
+    if isinstance(value, pd.DataFrame):
+        columns = [_column(column) for _, column in value.items()]
+        return {"kind": "table", "index": _column(value.index), "columns": columns}
+    if isinstance(value, pd.Series):
+        return {"kind": "series", "index": _column(value.index), "column": _column(value)}
+    if isinstance(value, Mapping):
+        return {"kind": "mapping", "entries": {key: _encode(entry) for key, entry in value.items()}}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_encode(entry) for entry in value]
+    if isinstance(value, complex):
+        return {"kind": "complex", "parts": _encode([value.real, value.imag])}
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"kind": "number", "value": str(value)}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _column(values: Any) -> dict[str, Any]:
+    kind = {"f": "float", "i": "int", "b": "bool"}.get(values.dtype.kind, "other")
+    entries = [None if kind == "float" and math.isnan(entry) else _encode(entry) for entry in values.tolist()]
+    return {"name": values.name, "type": kind, "values": entries}
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_decode, value))
+    if not isinstance(value, dict):
+        return value
+    match value["kind"]:
+        case "problem":
+            return Problem(**{key: _decode(entry) for key, entry in value["keys"].items()})
+        case "table":
+            table = pd.DataFrame({column["name"]: _series(column) for column in value["columns"]})
+            return table.set_axis(pd.Index(_series(value["index"])))
+        case "series":
+            return _series(value["column"]).set_axis(pd.Index(_series(value["index"])))
+        case "mapping":
+            return {key: _decode(entry) for key, entry in value["entries"].items()}
+        case "complex":
+            return complex(*_decode(value["parts"]))
+        case "number":
+            return float(value["value"])
+    record = _RECORDS[value["kind"]]
+    return record(**{f.name: _decode(value[f.name.lstrip("_")]) for f in dataclasses.fields(record)})
+
+
+def _series(column: dict[str, Any]) -> pd.Series:
+    dtype = {"float": float, "int": np.int64, "bool": bool, "other": None}[column["type"]]
+    return pd.Series(list(_decode(column["values"])), name=column["name"], dtype=dtype)

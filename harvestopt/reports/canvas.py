@@ -1,0 +1,63 @@
+"""What all figures share: a grid of panels, and colours that colour-blind readers can tell apart."""
+
+import io
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from matplotlib import figure
+from matplotlib.axes import Axes
+
+Panel: TypeAlias = Callable[[Axes], None]
+
+# Okabe & Ito's palette. Lines differ in dashes too, so they survive a black-and-white print.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#555555",
+)
+_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY)
+_DASHES = ("-", "--", "-.", ":")
+
+
+class Figure(figure.Figure):
+    """Needs no display and no pyplot, yet shows itself in Jupyter."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def line_style(number: int) -> dict[str, Any]:
+    return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
+
+
+def draw(title: str, panels: Sequence[Panel]) -> Figure:
+    columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
+    rows = math.ceil(len(panels) / columns)
+    sheet = Figure(
+        figsize=(max(4.2 * columns, 6.4), 0.5 + (3 if len(panels) > 1 else 4) * rows),
+        dpi=120,
+        layout="constrained",
+    )
+    sheet.suptitle(title, parse_math=False)
+    for number, panel in enumerate(panels, 1):
+        axes = sheet.add_subplot(rows, columns, number)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25, linewidth=0.5)
+        axes.ticklabel_format(useOffset=False)
+        panel(axes)
+    return sheet
+
+
+def legend(axes: Axes, **options: Any) -> None:
+    handles, _ = axes.get_legend_handles_labels()
+    if handles:
+        axes.legend(
+            fontsize="small", framealpha=0.8, edgecolor="none", ncols=1 + len(handles) // 6, **options
+        )

@@ -1,0 +1,25 @@
+"""A given constant harvest as a solution, to stand beside the optimised ones."""
+
+import time
+
+import numpy as np
+
+from harvestopt.models.horizon import solved_periods
+from harvestopt.models.kernel import Array
+from harvestopt.models.problem import Problem
+from harvestopt.models.stage import Stage
+from harvestopt.solvers.assembly import as_solution, is_truncated_safely
+from harvestopt.solvers.attempt import Failure
+from harvestopt.solvers.constant import follow
+from harvestopt.solvers.solution import Solution
+
+
+@np.errstate(all="ignore")
+def hold_constant(problem: Problem, levels: Array, label: str) -> Solution:
+    began, stage = time.perf_counter(), Stage(problem, solved_periods(problem))
+    attempt, _ = follow(stage, np.tile(levels, (stage.periods, 1)), [])
+    if not attempt.failure and not is_truncated_safely(stage, attempt):
+        attempt.failure = Failure(
+            "The discounted rewards do not die away, so their infinite sum is not known."
+        )
+    return as_solution(stage, label, attempt, [attempt], began)
