@@ -153,7 +153,7 @@ def _evaluate(text: str, values: dict[str, Any]) -> Any:
 
 
 def _slack(constraints: tuple[str, ...], values: dict[str, Any], units: Units) -> Any:
-    slacks = [0 * values["x0"]]
+    slacks = [np.zeros_like(values["x0"])]
     for text in constraints:
         low, high = text.split("<=") if "<=" in text else text.split(">=")[::-1]
         stock = units.stocks[int(text.removeprefix("catch").removeprefix("x")[0])]

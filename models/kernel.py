@@ -24,12 +24,14 @@ _WORTH_LLVM = 30_000
 class Compiled:
     """Expressions as a function from rows of inputs to rows of outputs."""
 
-    def __init__(self, inputs: list[Any], expressions: list[Any], edges: set[Any], *, llvm: bool) -> None:
+    def __init__(self, inputs: list[Any], expressions: list[Any], edges: set[Any], *, work: float) -> None:
         self._inputs, self._edges = inputs, edges
         self._expressions = [symengine.sympify(expression) for expression in expressions]
         checkpoint()
         options = (
-            {"backend": "llvm", "opt_level": 1} if llvm and symengine.have_llvm else {"backend": "lambda"}
+            {"backend": "llvm", "opt_level": 1}
+            if work > _WORTH_LLVM and symengine.have_llvm
+            else {"backend": "lambda"}
         )
         try:
             self.raw = symengine.Lambdify(inputs, self._expressions or [0], cse=True, **options)
@@ -70,7 +72,7 @@ class Compiled:
     def _off_the_edges(self) -> "Compiled":
         offset = symengine.Symbol("offset")
         expressions = off_the_edges(self._expressions, self._edges, offset)
-        return Compiled([*self._inputs, offset], expressions, set(), llvm=False)
+        return Compiled([*self._inputs, offset], expressions, set(), work=0)
 
 
 class Derivative:
@@ -104,7 +106,7 @@ class Kernel:
         self._variables = self._inputs[: len(variables)]
         self._names = {**constants, **dict(zip([*variables, *data], self._inputs, strict=True))}
         size = sum(size for size, _ in expanded_shape(self._outputs, definitions, self._names))
-        self._llvm = size * rows > _WORTH_LLVM
+        self._work = size * rows
         self._algebra = Algebra(rounded=True)
         self._rounded = self._fold(self._algebra)
         self.kinks = len(self._algebra.kink_widths)
@@ -114,7 +116,7 @@ class Kernel:
         if not self.kinks:
             return self.rounded
         algebra = Algebra(rounded=False)
-        return Compiled(self._inputs, self._fold(algebra), algebra.edges, llvm=self._llvm)
+        return Compiled(self._inputs, self._fold(algebra), algebra.edges, work=self._work)
 
     @cached_property
     def rounded(self) -> Compiled:
@@ -123,7 +125,7 @@ class Kernel:
     @cached_property
     def jacobian(self) -> Derivative:
         entries = self._gradients(self._rounded)
-        return Derivative(entries, self._compile(entries.values()))
+        return Derivative(entries, self._compile(entries.values(), growth=len(self._variables) / 2))
 
     @cached_property
     def hessian(self) -> Derivative:
@@ -133,7 +135,7 @@ class Kernel:
             *(weight * output for weight, output in zip(weights, self._rounded, strict=True))
         )
         entries = self._gradients([total.diff(variable) for variable in self._variables], triangle=True)
-        return Derivative(entries, self._compile(entries.values(), weights))
+        return Derivative(entries, self._compile(entries.values(), weights, growth=len(entries)))
 
     def kink_scales(self, rows: Array, sizes: Array) -> Array:
         """For each kink, the most that its argument moves when the variables move by their sizes."""
@@ -164,9 +166,12 @@ class Kernel:
                     entries[i, j] = slope
         return entries
 
-    def _compile(self, expressions: Iterable[Any], weights: Sequence[Any] = ()) -> Compiled:
+    def _compile(
+        self, expressions: Iterable[Any], weights: Sequence[Any] = (), growth: float = 1
+    ) -> Compiled:
+        """`growth` guesses how much larger the expressions are than the outputs."""
         inputs = [*self._inputs, *self._algebra.kink_widths.values(), *weights]
-        return Compiled(inputs, list(expressions), self._algebra.edges, llvm=self._llvm)
+        return Compiled(inputs, list(expressions), self._algebra.edges, work=self._work * growth)
 
 
 def with_columns(rows: Array, constants: Array) -> Array:

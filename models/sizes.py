@@ -8,7 +8,7 @@ from harvestopt.models.program import Kind, Program, maxima, sums
 _NEGLIGIBLE = 1e-4
 
 
-def variable_sizes(program: Program, point: Array) -> Array:
+def variable_sizes(program: Program, point: Array, at_least: Array | float = 0) -> Array:
     """The largest magnitude that each variable's name takes at the point.
 
     Where that is zero or next to it, it says nothing. A control then takes the size at which it would move
@@ -18,7 +18,7 @@ def variable_sizes(program: Program, point: Array) -> Array:
     group, count = variables.group, int(variables.group.max()) + 1
     row, column = program.jacobian_rows, program.jacobian_columns
     slope = np.nan_to_num(np.abs(program.jacobian(point)), posinf=0)
-    observed = maxima(group, np.abs(point), count)
+    observed = maxima(group, np.maximum(np.abs(point), at_least), count)
     is_state = maxima(group, variables.is_state.astype(float), count) > 0
     span = maxima(group, variables.upper - variables.lower, count)
     constraint = rows.kind[row] != Kind.OBJECTIVE

@@ -104,11 +104,16 @@ class Stage:
         return np.append(running, self.terminal.exact.in_the_limit(rows[-1:]))
 
     def forward(
-        self, controls: Array, initial: Array | None = None, first: int = 0, widths: Array | None = None
+        self,
+        controls: Array,
+        initial: Array | None = None,
+        first: int = 0,
+        widths: Array | None = None,
+        floor: Array | float = 0,
     ) -> tuple[Array, Array]:
         """States and rewards under a path of controls; with `widths`, of the rounded equations.
 
-        The first state that is undefined or a negative stock is kept, and all after it are NaN.
+        The first state that is undefined or a stock below `floor` is kept, and all after it are NaN.
         """
         n, count = self.state_count, len(controls)
         function = self.step.exact if widths is None else self.step.rounded
@@ -123,14 +128,14 @@ class Stage:
             evaluate(row, outputs)
             following[...] = next_states
         states = table[:, :n]
-        if (broken := self.broken(states)).any():
+        if (broken := self.broken(states, floor)).any() and not broken[0]:
             start = int(broken.argmax()) - 1
             size = np.abs(states[: start + 1]).max(axis=0)
             states[start + 1 :] = np.nan
             for t in range(start, count):
                 state = function.in_the_limit(table[t : t + 1])[0, :n]
                 states[t + 1] = np.where(self.stocks & (state < 0) & (state >= -ROUNDING * size), 0, state)
-                if self.broken(states[t + 1]):
+                if self.broken(states[t + 1], floor):
                     break
         return states, function.in_the_limit(table[:-1])[:, n]
 
@@ -148,6 +153,6 @@ class Stage:
         rewards[-1] = self.terminal.exact(rows[-1])[:, 0]
         return rows, rewards
 
-    def broken(self, states: Array) -> Mask:
+    def broken(self, states: Array, floor: Array | float = 0) -> Mask:
         """Which rows of states are undefined or hold a negative stock."""
-        return np.asarray((~np.isfinite(states) | (self.stocks & (states < 0))).any(axis=-1))
+        return np.asarray((~np.isfinite(states) | (self.stocks & (states < floor))).any(axis=-1))

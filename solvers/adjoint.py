@@ -47,15 +47,12 @@ class Adjoint:
         """The second derivatives of each period's Hamiltonian in its states and controls."""
         return self._symmetric(self.stage.step.hessian, np.hstack([self._rows, self._weights]))
 
-    def forces(self, sizes: Array) -> Array:
-        """The size of the terms in each entry of the gradient."""
+    def forces(self, sizes: Array) -> tuple[Array, Array]:
+        """For each entry of the gradient: the size of the terms in it, and how far curvature can move it."""
         n = self._n
         magnitudes = np.hstack([np.abs(self.path.states[:-1]), np.broadcast_to(sizes, self.gradient.shape)])
         terms = np.einsum("ti,tij->tj", np.abs(self._weights), np.abs(self._slopes[:, :, n:]))
-        bending = np.einsum("tij,tj->ti", np.abs(self.curvature[:, n:]), magnitudes)
-        if self.stage.step.kinks:  # a rounded kink bends without limit, and says nothing of the terms
-            bending = np.minimum(bending, terms.max(axis=0))
-        return terms + bending
+        return terms, np.einsum("tij,tj->ti", np.abs(self.curvature[:, n:]), magnitudes)
 
     def response(self, change: Array) -> Array:
         """How the gradient changes with the controls: a forward and a backward pass, linearised."""

@@ -18,7 +18,7 @@ from harvestopt.solvers.solution import Solution
 def hold_constant(problem: Problem, levels: Array, label: str) -> Solution:
     began, stage = time.perf_counter(), Stage(problem, solved_periods(problem))
     attempt, _ = follow(stage, np.tile(levels, (stage.periods, 1)), [])
-    if not attempt.failure and not is_truncated_safely(stage, attempt):
+    if not attempt.failure and not is_truncated_safely(stage, attempt.path):
         attempt.failure = Failure(
             "The discounted rewards do not die away, so their infinite sum is not known."
         )

@@ -20,6 +20,7 @@ from harvestopt.solvers.assembly import is_truncated_safely
 from harvestopt.solvers.attempt import Attempt, Failure, Method, Options
 from harvestopt.solvers.certificate.stagewise import as_path
 from harvestopt.solvers.constant import best_constant, follow
+from harvestopt.solvers.errors import InfeasibleError, SolveError
 from harvestopt.solvers.search import Search
 from harvestopt.solvers.starts import Starts
 from harvestopt.solvers.sweep.method import SweepMethod
@@ -64,7 +65,7 @@ class Job:
         passed = f"The time limit of {time_limit:g} s passed"
         if late and (attempt.failure or not self.search.attempts):
             attempt.failure = Failure(f"{passed} before an optimum was found. Raise time_limit.")
-        elif attempt.feasible and not is_truncated_safely(self.stage, attempt):
+        elif attempt.feasible and not is_truncated_safely(self.stage, attempt.path):
             attempt.failure = (
                 attempt.failure
                 if attempt.failure and attempt.failure.final
@@ -74,8 +75,9 @@ class Job:
                     "discount_factor, limit the growth, or give a finite horizon."
                 )
             )
-        elif attempt.failure and not attempt.feasible and self.model is None:
-            attempt.failure = self._domain_error(attempt) or attempt.failure
+        elif attempt.failure and attempt.failure.error is SolveError and not attempt.failure.final:
+            unexplained = not attempt.feasible and self.model is None
+            attempt.failure = (self._breakdown() if unexplained else None) or attempt.failure
         elif late and len(self.search.attempts) < self.starts:
             self.note = f"{passed} after {len(self.search.attempts)} of {self.starts} starts."
         return attempt
@@ -96,21 +98,28 @@ class Job:
     def _search_far_enough(self) -> None:
         for doublings in range(_MOST_DOUBLINGS + 1):
             self._search()
-            best, longer = self.search.incumbent(), 2 * self.stage.periods
+            clock.checkpoint()
+            best, longer = self.search.outcome(), 2 * self.stage.periods
             extendable = (
                 self.model is None and doublings < _MOST_DOUBLINGS and within_limit(self.problem, longer)
             )
-            if best is None or is_truncated_safely(self.stage, best) or not extendable:
+            if not best.feasible or is_truncated_safely(self.stage, best.path) or not extendable:
                 return
-            clock.checkpoint()
             self.stage, self.search = Stage(self.problem, longer), Search()
 
     def _search(self) -> None:
+        self.seeds = Starts(self.stage)
         log.info("%s, %s periods", self.method, f"{self.stage.periods:,}")
         if self.method == "constant":
             self.search.attempts.append(best_constant(self.stage))
             return
-        method, starts = self._method(), Starts(self.stage)
+        method, starts = self._method(), self.seeds
+        if math.isinf(self.problem.horizon) and self.model is None:
+            # If a constant harvest still gains much at the artificial end, no optimum there can be trusted.
+            path = self._best_constant()
+            if self.stage.rewards(path)[-2] > 0 and not is_truncated_safely(self.stage, path):
+                self.search.attempts.append(follow(self.stage, path.controls, [], optimal=True)[0])
+                return
         guess = self._first_path(starts)
         self.search.run(
             method, starts, self.starts, guess, beat_constants=guess is None and self.model is None
@@ -160,17 +169,23 @@ class Job:
             stage, np.tile(np.clip(0, stage.lower, stage.upper), (stage.periods, 1)), [], optimal=True
         )[0]
 
-    def _domain_error(self, attempt: Attempt) -> Failure | None:
-        """Name the equation if the path could not be evaluated."""
-        if not math.isinf(max(attempt.certificate.dynamics, attempt.certificate.constraints)):
-            return None
-        starts = Starts(self.stage)
-        controls = np.tile(starts.survey.best, (self.stage.periods, 1))
-        path = Path(self.stage.forward(controls)[0], controls)
+    def _breakdown(self) -> Failure | None:
+        """Why even the most promising constant harvest cannot be followed to the end, if it cannot."""
+        path = self._best_constant()
         trouble = breakdown(self.stage, path) or undefined_constraint(self.stage, path)
-        if "undefined" not in trouble or (attempt.failure and attempt.failure.final):
-            return None
-        return Failure(
-            f"No path was found on which every equation has a value: {trouble}. "
-            "Correct the equation, or keep its argument in range with bounds or a constraint."
+        if "below zero" in trouble:
+            return Failure(
+                f"No path was found that keeps every stock >= 0: under the constant harvest that lasts longest, {trouble}. "
+                "Allow a smaller harvest, or list the state in signed_states if it may be negative.",
+                InfeasibleError,
+            )
+        remedy = "Correct the equation, or keep its argument in range with bounds or a constraint."
+        return (
+            Failure(f"No path was found on which every equation has a value: {trouble}. {remedy}")
+            if trouble
+            else None
         )
+
+    def _best_constant(self) -> Path:
+        controls = np.tile(self.seeds.survey.best, (self.stage.periods, 1))
+        return Path(self.stage.forward(controls)[0], controls)

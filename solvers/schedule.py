@@ -7,9 +7,9 @@ from harvestopt.models.horizon import periods_until
 from harvestopt.models.kernel import Array
 
 # Kinks are rounded ever less. The optimum moves in proportion to the width, so each one predicts the next.
-KINK_WIDTHS = (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+KINK_WIDTHS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _KEPT_WEIGHT = 1e-3
-_SEEN_WEIGHT = 1e-9
+_SEEN_WEIGHT = 1e-7
 _LEAST_LOOKAHEAD = 20
 
 
@@ -17,6 +17,11 @@ class Window(NamedTuple):
     start: int
     kept: int  # the periods before this one are accurate
     stop: int
+
+    @property
+    def trusted(self) -> int:
+        """The periods before this one weigh enough to be nearly right."""
+        return (self.kept + self.stop) // 2
 
 
 def windows(periods: int, discount_factor: float, *, to_the_end: bool = False) -> Iterator[Window]:

@@ -10,7 +10,8 @@ class ScaledProgram:
     """The callbacks that cyipopt calls, and the conversions to and from the user's units.
 
     Each variable is divided by its size. Each row, and the objective, is divided by the most that one
-    variable moves it at the start. Rows without a free variable are left out.
+    variable moves it at the start. Variables and rows also fade with the root of their discount weight,
+    which gives every period a Hessian of the same size. Rows without a free variable are left out.
     """
 
     def __init__(self, program: Program, point: Array, sizes: Array) -> None:
@@ -18,50 +19,50 @@ class ScaledProgram:
         variables, rows = program.variables, program.rows
         row, column = program.jacobian_rows, program.jacobian_columns
         self.free, live = np.flatnonzero(variables.free), variables.free[column]
-        self.sizes = sizes[self.free]
-        self.lower, self.upper = (
-            variables.lower[self.free] / self.sizes,
-            variables.upper[self.free] / self.sizes,
+        today = variables.period[self.free].min()
+        self._discount = program.discount(rows.period - today)
+        fading, row_fading = (np.sqrt(np.clip(weight, 1e-12, 1)) for weight in (program.discount(variables.period - today), self._discount))
+        units = sizes / fading
+        self._units = units[self.free]
+
+        # A little inside the bounds, sqrt and log are no longer infinitely steep.
+        margin = 1e-2 * np.minimum(sizes, variables.upper - variables.lower)
+        inside = np.clip(point, variables.lower + margin, variables.upper - margin)
+        self.lower, self.upper, self.inside, self.start = (
+            values[self.free] / self._units
+            for values in (variables.lower, variables.upper, inside, np.clip(point, variables.lower, variables.upper))
         )
-        self.start = np.clip(point[self.free] / self.sizes, self.lower, self.upper)
 
         is_objective = rows.kind == Kind.OBJECTIVE
         self._objective_rows = np.flatnonzero(is_objective)
         self.rows = np.unique(row[live & ~is_objective[row]])
         self.row_upper = np.where(rows.kind[self.rows] == Kind.INEQUALITY, np.inf, 0)
-        self._discount = program.discount(rows.period - variables.period[self.free].min())
-
-        # Slopes are taken a little inside the bounds, where sqrt and log are no longer infinitely steep.
-        margin = 1e-2 * np.minimum(1, self.upper - self.lower)
-        inside = self.point(np.clip(self.start, self.lower + margin, self.upper - margin))
         slopes = np.abs(program.jacobian(inside))
-        slopes = np.where(np.isfinite(slopes), slopes, np.abs(program.jacobian(point)))
+        if not np.isfinite(slopes).all():
+            slopes = np.where(np.isfinite(slopes), slopes, np.abs(program.jacobian(point)))
         moves = maxima(row[live], (slopes * sizes[column])[live], len(rows.kind))
         moves = np.where(rows.state >= 0, sizes[rows.state], np.nan_to_num(moves, posinf=0))
         self._value = float((moves * self._discount)[is_objective].max(initial=0)) or 1.0
-        self._factors = np.where(
-            is_objective, -self._discount / self._value, 1 / np.where(moves > 0, moves, 1)
-        )
+        self._factors = np.where(is_objective, -self._discount / self._value, row_fading / np.where(moves > 0, moves, 1))
 
         position = np.cumsum(variables.free) - 1
-        entry_factors = self._factors[row] * sizes[column]
+        self._entry_factors = self._factors[row] * units[column]
         self._gradient = np.flatnonzero(live & is_objective[row])
         self._jacobian = np.flatnonzero(live & ~is_objective[row])
         self._gradient_columns = position[column[self._gradient]]
         self._jacobian_pattern = self.rows.searchsorted(row[self._jacobian]), position[column[self._jacobian]]
-        self._entry_factors = entry_factors
 
         first, second, _ = program.hessian_pattern
         self._hessian = np.flatnonzero(variables.free[first] & variables.free[second])
         first, second = first[self._hessian], second[self._hessian]
         self._hessian_pattern = position[np.maximum(first, second)], position[np.minimum(first, second)]
-        self._hessian_factors = sizes[first] * sizes[second]
+        self._hessian_factors = units[first] * units[second]
         self._at = np.full(len(self.free), np.nan)
         self._cache: dict[str, Array] = {}
 
     def point(self, scaled: Array) -> Array:
         point = self._point.copy()
-        point[self.free] = scaled * self.sizes
+        point[self.free] = scaled * self._units
         return point
 
     def multipliers(self, scaled: Array) -> Array:

@@ -14,7 +14,7 @@ from harvestopt.models.program import Kind, Program, sums
 from harvestopt.models.sizes import variable_sizes
 
 OPTIMALITY_TOLERANCE = 1e-6
-_LEAST_STAKE = 1e-6  # of the largest stake; below it, a variable's terms are judged against this instead
+_LEAST_STAKE = 1e-4  # of the largest stake; below it, a variable's terms are judged against this instead
 _TINY = 1e-300
 
 
@@ -35,19 +35,13 @@ class Conditions:
         self.gradient = sums(column, terms, count)
         self.hessian = program.hessian(point, self.multipliers)
 
-        # The curvature of a rounded kink is an artefact, and would excuse any residual beside it.
-        smooth = (
-            program.rounded(program.widths, 1e6).hessian(point, self.multipliers)
-            if program.has_kinks
-            else self.hessian
-        )
         slopes, magnitudes = sums(column, np.abs(terms), count), np.abs(point)
-        pull = slopes + self._bending(smooth, magnitudes)
-        stakes = np.nan_to_num(pull * magnitudes * program.discount(variables.period), posinf=0)
         overall = variable_sizes(program, point)
-        self.stake = float(stakes.max()) or float(np.nan_to_num(slopes * overall, posinf=0).max()) or 1.0
-        self.sizes = np.clip(self.stake / np.fmax(pull, _TINY), np.minimum(magnitudes, overall), overall)
-        self.forces = slopes + self._bending(smooth, self.sizes) + _LEAST_STAKE * self.stake / self.sizes
+        self.stake = self._stake(slopes, overall)
+        self.sizes = np.clip(self.stake / np.fmax(slopes, _TINY), np.minimum(magnitudes, overall), overall)
+        # Curvature has no limit at a rounded kink or at an edge, where it would excuse any residual.
+        share = self.stake / self.sizes
+        self.forces = slopes + np.fmin(self._bending(), np.maximum(slopes, share)) + _LEAST_STAKE * share
         reach = sums(row, np.abs(self.jacobian) * self.sizes[column], len(rows.kind))
         self.row_sizes = np.fmax(np.where(rows.state >= 0, self.sizes[rows.state], reach), _TINY)
 
@@ -82,8 +76,8 @@ class Conditions:
 
     @cached_property
     def on_bound(self) -> tuple[Mask, Mask]:
-        variables = self.program.variables
-        return self.point <= variables.lower, self.point >= variables.upper
+        variables, margin = self.program.variables, FEASIBILITY_TOLERANCE * self.sizes
+        return self.point <= variables.lower + margin, self.point >= variables.upper - margin
 
     @cached_property
     def binding(self) -> Mask:
@@ -116,13 +110,29 @@ class Conditions:
         gap = np.where(self.equality, np.abs(values), np.where(self.inequality, np.maximum(-values, 0), 0))
         return np.where(np.isfinite(values), _defined(gap / self.row_sizes), np.inf)
 
-    def _bending(self, hessian: Array, moves: Array) -> Array:
-        """How far each variable's gradient can move when the variables move by these amounts."""
+    def _stake(self, slopes: Array, overall: Array) -> float:
+        """The most that doubling any one variable, or one period's variables, is worth to the objective."""
+        program, point = self.program, self.point
+        variables, earning = program.variables, program.rows.kind == Kind.OBJECTIVE
+        # Differences see a reward whose slope is zero at the optimum; uneven ones do not cancel by design.
+        nudge = 1e-2 * (1.5 + np.sin(variables.group + 1.0))
+        for scale in (point, -point, overall):
+            change = np.abs(program.values(point - nudge * scale) - self.values) * program.discount(
+                program.rows.period
+            )
+            if stake := 50 * float(np.nan_to_num(change[earning], posinf=0).max(initial=0)):
+                inside = (point > variables.lower) & (point < variables.upper)
+                worth = np.nan_to_num(slopes * np.abs(point) * program.discount(variables.period), posinf=0)
+                return max(stake, float(worth[inside].max(initial=0)))
+        return 1.0
+
+    def _bending(self) -> Array:
+        """How far each variable's gradient can move when the variables move by their sizes."""
         first, second, _ = self.program.hessian_pattern
-        total = np.zeros(len(moves))
+        total = np.zeros(len(self.sizes))
         for own, other, counted in ((first, second, True), (second, first, first != second)):
-            entries = self.hessian_in_period_of(self.program.variables.period[own], np.abs(hessian))
-            total += sums(own, np.where(counted & (moves[other] > 0), entries * moves[other], 0), len(moves))
+            entries = self.hessian_in_period_of(self.program.variables.period[own], np.abs(self.hessian))
+            total += sums(own, np.where(counted, entries * self.sizes[other], 0), len(total))
         return total
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.models.clock import expired
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.kernel import Array
+from harvestopt.models.kernel import Array, Mask
 from harvestopt.models.program import Kind, Program
 from harvestopt.solvers.attempt import Options
 from harvestopt.transcribe.scaled import ScaledProgram
@@ -24,17 +24,20 @@ _DEFAULTS = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
-    "tol": 1e-9,
+    "tol": 1e-10,
     "max_iter": 1000,
     "mu_init": 1e-4,  # the start is a simulated path, so a small barrier saves half the iterations
     "nlp_scaling_method": "none",  # the program comes scaled
     "bound_relax_factor": 0.0,  # sqrt and log are undefined just past a bound
+    "bound_push": 1e-8,  # the start comes already inside its bounds
+    "slack_bound_push": 1e-2,
     "diverging_iterates_tol": 1e12,
     "min_refinement_steps": 0,  # refine a linear solve only if it is inaccurate
 }
 _WARM = {
     "warm_start_init_point": "yes",
-    "tol": 1e-11,
+    "tol": 1e-13,
+    "max_iter": 150,
     "mu_init": 1e-8,
     **{
         f"warm_start_{what}": 1e-8
@@ -66,6 +69,7 @@ _INVALID_OPTION = -12
 class Iterate(NamedTuple):
     point: Array
     multipliers: Array
+    unguarded: Mask  # the states whose bounds were kept from the barrier
     ending: Ending = Ending.SETTLED
 
 
@@ -89,23 +93,28 @@ class Ipopt:
 
     def run(self, program: Program, point: Array, sizes: Array, warm: Array | None = None) -> Iterate:
         """Maximise from the point; with `warm` multipliers, staying close to it."""
+        none = np.zeros(len(point), bool)
         if not program.variables.free.any():
-            return Iterate(point, (program.rows.kind == Kind.OBJECTIVE).astype(float))
+            return Iterate(point, (program.rows.kind == Kind.OBJECTIVE).astype(float), none)
         scaled = _Callbacks(program, point, sizes)
         scaled.history = self.history
-        count = len(scaled.rows)
-        solver = cyipopt.Problem(
-            len(scaled.free), count, scaled, scaled.lower, scaled.upper, np.zeros(count), scaled.row_upper
-        )
-        for name, value in {**_DEFAULTS, **({} if warm is None else _WARM), **self.options}.items():
+        count, start = len(scaled.rows), scaled.inside if warm is None else scaled.start
+        solver = cyipopt.Problem(len(start), count, scaled, scaled.lower, scaled.upper, np.zeros(count), scaled.row_upper)
+        # Left alone, the line search accepts paths that break the dynamics grossly, and can lose its way there.
+        gaps = scaled.constraints(start)
+        missed = np.nan_to_num(np.abs(np.where(scaled.row_upper > 0, np.minimum(gaps - 1e-2, 0), gaps)).sum())
+        leash = {"theta_max_fact": float(max(2 * missed, 1e-3 * count, 0.3) / max(missed, 1))}
+        for name, value in {**_DEFAULTS, **leash, **({} if warm is None else _WARM), **self.options}.items():
             _set_option(solver, name, value)
-        result, report = solver.solve(scaled.start, *(() if warm is None else scaled.warm_start(warm)))
+        result, report = solver.solve(start,
+            *(() if warm is None else scaled.warm_start(warm)),
+        )
         if report["status"] == _INVALID_OPTION:
             raise ProblemError(
                 f"IPOPT cannot run with the options {dict(self.options)}. Is one not in this build?"
             )
         ending = _ENDINGS.get(report["status"], Ending.FAILED)
-        return Iterate(scaled.point(result), scaled.multipliers(report["mult_g"]), ending)
+        return Iterate(scaled.point(result), scaled.multipliers(report["mult_g"]), none, ending)
 
 
 def _set_option(solver: Any, name: str, value: Any) -> None:

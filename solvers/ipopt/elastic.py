@@ -27,7 +27,7 @@ def least_violation(
     ipopt: Ipopt, program: Program, point: Array, sizes: Array
 ) -> tuple[Array, Miss | None] | None:
     """The closest point and the first thing it misses; nothing if IPOPT could not tell."""
-    program = _with_state_bounds_as_rows(program)
+    program = _with_state_bounds_as_rows(program, sizes)
     rows, count = program.rows, len(point)
     reach = sums(
         program.jacobian_rows,
@@ -80,7 +80,7 @@ def least_violation(
     )
 
 
-def _with_state_bounds_as_rows(program: Program) -> Program:
+def _with_state_bounds_as_rows(program: Program, sizes: Array) -> Program:
     variables, rows, linear = program.variables, program.rows, program.linear
     for bounds, sign, comparison in ((variables.lower, 1.0, ">="), (variables.upper, -1.0, "<=")):
         columns = np.flatnonzero(variables.is_state & (variables.period > 0) & np.isfinite(bounds))
@@ -91,10 +91,11 @@ def _with_state_bounds_as_rows(program: Program) -> Program:
             rows,
             Rows(names, variables.period[columns], Kind.INEQUALITY * same, -sign * bounds[columns], -same),
         )
+    # Far below zero a growth equation means nothing, and usually explodes.
     freed = variables.is_state & (variables.period > 0)
     variables = replace(
         variables,
-        lower=np.where(freed, -np.inf, variables.lower),
+        lower=np.where(freed, np.where(variables.lower >= 0, -0.1 * sizes, -np.inf), variables.lower),
         upper=np.where(freed, np.inf, variables.upper),
     )
     result = Program(variables, rows, linear, program.blocks, program.discount_factor)

@@ -1,18 +1,19 @@
 """The default method: IPOPT on the program read from the Pyomo model, then a Newton polish.
 
-IPOPT stops at a scaled error of 1e-9. Whether its answer stands is for the certificate to say; if not,
+IPOPT stops at a scaled error of 1e-10. Whether its answer stands is for the certificate to say; if not,
 IPOPT runs again from there, scaled anew and with a tighter tolerance.
 """
 
 import numpy as np
 
 from harvestopt.models.clock import expired
+from harvestopt.models.diagnosis import FEASIBILITY_TOLERANCE
 from harvestopt.models.kernel import Array
 from harvestopt.models.program import Program
 from harvestopt.models.sizes import variable_sizes
 from harvestopt.models.stage import Path, Stage
 from harvestopt.solvers.attempt import Attempt, Failure, Options, judge, unbounded
-from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
+from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.stagewise import as_point
 from harvestopt.solvers.errors import InfeasibleError
 from harvestopt.solvers.ipopt.absent import absent_states, priced
@@ -23,7 +24,7 @@ from harvestopt.solvers.ipopt.polish import polish
 from harvestopt.solvers.schedule import KINK_WIDTHS, predict
 from harvestopt.transcribe.reader import Reading
 
-_MOST_RERUNS = 3
+_MOST_RERUNS = 2
 
 
 class IpoptMethod:
@@ -70,14 +71,15 @@ class IpoptMethod:
         )
 
         program = present.rounded(scales, KINK_WIDTHS[0])
-        conditions, ending = self._refine(program, descend(self.ipopt, program, point, sizes))
+        first = descend(self.ipopt, program, point)
+        conditions, ending = self._refine(program, first)
         optima = [conditions.point]
         for width in KINK_WIDTHS[1:] if whole.has_kinks else ():
             if ending is not Ending.SETTLED:
                 break
             if len(optima) == 1:
                 scales = whole.kink_scales(conditions.point, variable_sizes(whole, conditions.point))
-            guess = Iterate(predict(optima), conditions.multipliers)
+            guess = Iterate(predict(optima), conditions.multipliers, first.unguarded)
             conditions, ending = self._refine(present.rounded(scales, width), guess)
             optima.append(conditions.point)
         if absent.any():
@@ -98,23 +100,17 @@ class IpoptMethod:
         """Polish, and while that leaves a residual, run IPOPT again from the iterate."""
         if iterate.ending is not Ending.SETTLED:
             return Conditions(program, iterate.point, iterate.multipliers), iterate.ending
-        best = polish(program, iterate.point, iterate.multipliers)
+        best = polish(program, iterate)
         for _ in range(_MOST_RERUNS):
-            if best.rounded_error <= 1e-2 * OPTIMALITY_TOLERANCE or expired():
+            if best.rounded_error <= FEASIBILITY_TOLERANCE or expired():
                 break
             point = np.clip(iterate.point, program.variables.lower, program.variables.upper)
-            iterate = descend(
-                self.ipopt, program, point, variable_sizes(program, point), warm=iterate.multipliers
-            )
-            best = min(
-                best, polish(program, iterate.point, iterate.multipliers), key=lambda c: c.rounded_error
-            )
+            iterate = descend(self.ipopt, program, point, warm=iterate.multipliers)
+            best = min(best, polish(program, iterate), key=lambda c: c.rounded_error)
         return best, Ending.SETTLED
 
     def _infeasible(self, miss: Miss) -> Failure:
-        others = (
-            f", and {miss.others} later {'row' if miss.others == 1 else 'rows'} too" if miss.others else ""
-        )
+        others = f" ({miss.others} more are missed, there or later)" if miss.others else ""
         return Failure(
             f'No path was found that meets "{miss.constraint}" in period '
             f"{self.stage.problem.first_period + miss.period}: the closest misses it by {miss.amount:.4g}{others}. "

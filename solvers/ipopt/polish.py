@@ -13,82 +13,92 @@ from harvestopt.models.clock import expired
 from harvestopt.models.kernel import Array, Mask
 from harvestopt.models.program import Program, sums
 from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.ipopt.call import Iterate
 
-_MOST_STEPS = 30
+_MOST_STEPS = 12
 _DONE = 1e-12
 _NOISE = 1e-10  # of a size or a force
-_REGULARITY = 1e-11  # picks the nearest solution where the optimum or its multipliers are not unique
+# These pick the nearest solution where the optimum or its multipliers are not unique, or hardly so.
+_DAMPING = 1e-8
+_REDUNDANCY = 1e-10
 
 
-def polish(program: Program, point: Array, multipliers: Array) -> Conditions:
-    variables = program.variables
+def polish(program: Program, iterate: Iterate) -> Conditions:
+    variables, (point, multipliers, unguarded, _) = program.variables, iterate
     lower, upper = variables.lower, variables.upper
-    best = now = Conditions(program, np.clip(point, lower, upper), multipliers)
-    best_error = np.inf
+    now = Conditions(program, np.clip(point, lower, upper), multipliers)
     # A barrier leaves pressure × distance equal everywhere; whichever is the smaller belongs at zero.
-    # A stock that merely decays towards zero is not held there, so a state needs a clear push.
-    least = np.where(variables.is_state, 1e-3, _NOISE)
-    at_lower = -now.pressure > np.maximum((now.point - lower) / now.sizes, least)
-    at_upper = now.pressure > np.maximum((upper - now.point) / now.sizes, least)
+    below, above = (now.point - lower) / now.sizes, (upper - now.point) / now.sizes
+    at_lower = (-now.pressure > np.maximum(below, _NOISE)) & ~unguarded & ~_repelled(now, lower)
+    at_upper = (now.pressure > np.maximum(above, _NOISE)) & ~_repelled(now, upper)
     holding = now.equality | (now.inequality & (now.row_pressure > now.values / now.row_sizes))
-    point, multipliers, last_error = now.point, now.multipliers, np.inf
+    barely_moved = np.where(
+        at_lower & (below < 1e-8), lower, np.where(at_upper & (above < 1e-8), upper, now.point)
+    )
+    point, prices = now.point, multipliers
+    tried: list[Conditions] = []
+    last, last_error, halvings = now, np.inf, 0
 
-    for number in range(_MOST_STEPS):
+    for _ in range(_MOST_STEPS * (4 if program.has_kinks else 1)):
         point = np.where(at_lower, lower, np.where(at_upper, upper, point))
-        now = Conditions(program, point, np.where(holding, multipliers, 0))
-        free = variables.free & ~at_lower & ~at_upper
-        if (error := now.rounded_error) < best_error:
-            best, best_error = now, error
-        if error < _DONE or (error < 1e-8 and error > last_error / 2) or expired():
+        now = Conditions(program, point, np.where(holding, prices, 0))
+        error = now.rounded_error
+        tried = [min([*tried, now], key=_error)]
+        if error < _DONE or last_error / 2 < error < 1e-7 or expired():
             break
-        last_error = error
-        if (step := _newton_step(now, free, holding)) is None:
+        if program.has_kinks and error > last_error and halvings < 6:  # Newton overshoots a rounded kink
+            point, prices, halvings = (point + last.point) / 2, (prices + last.multipliers) / 2, halvings + 1
+            continue
+        last, halvings = now, 0
+        if (step := _newton_step(now, variables.free & ~at_lower & ~at_upper, holding)) is None:
             break
-        move, repricing = step
-
-        overshoot = (_NOISE if number else 1e-6) * now.sizes * variables.is_state
-        room = np.where(move < 0, point - lower, upper - point) + overshoot
-        to_bound = np.where(move != 0, room / np.abs(move), np.inf)
+        move, repricing, pressure = step
         change = sums(program.jacobian_rows, now.jacobian * move[program.jacobian_columns], len(holding))
-        closing = now.inequality & ~holding & (change < 0)
-        to_row = np.where(closing, (np.maximum(now.values, 0) + _NOISE * now.row_sizes) / -change, np.inf)
-        length = min(1, to_bound.min(), to_row.min())
-        point, multipliers = (
-            np.clip(point + length * move, lower, upper),
-            now.multipliers + length * repricing,
+        margin = _NOISE * now.sizes
+        for bound, crossing in ((lower, point + move < lower), (upper, point + move > upper)):
+            move = np.where(crossing & _repelled(now, bound), 0.9 * (bound - point), move)
+        at_lower = np.where(at_lower, pressure <= _NOISE, (point + move < lower - margin) & ~unguarded)
+        at_upper = np.where(at_upper, pressure >= -_NOISE, point + move > upper + margin)
+        prices = now.multipliers + repricing
+        holding = now.equality | (
+            now.inequality & np.where(holding, prices >= 0, now.values + change < -_NOISE * now.row_sizes)
         )
-        if length < 1:
-            blocked = to_bound <= min(1, 2 * length)
-            at_lower, at_upper = at_lower | (blocked & (move < 0)), at_upper | (blocked & (move > 0))
-            holding |= to_row <= min(1, 2 * length)
-            last_error = np.inf
-        elif (
-            max(
-                np.abs(now.pressure[free]).max(initial=0),
-                np.abs(now.values / now.row_sizes)[holding].max(initial=0),
-            )
-            < 1e-6
-        ):
-            at_lower &= now.pressure <= _NOISE
-            at_upper &= now.pressure >= -_NOISE
-            holding &= now.equality | (now.row_pressure >= -_NOISE)
-            holding |= now.inequality & (now.values < -_NOISE * now.row_sizes)
-    return best
+        point, last_error = np.clip(point + move, lower, upper), error
+    if _error(tried[0]) > 1e-7:
+        tried.append(Conditions(program, barely_moved, multipliers))
+    return min(tried, key=_error)
 
 
-def _newton_step(now: Conditions, free: Mask, holding: Mask) -> tuple[Array, Array] | None:
-    """The changes to the variables and to the multipliers; nothing if the system is singular."""
+def _repelled(now: Conditions, bound: Array) -> Mask:
+    """Where the slope turns sharply against the bound on the way to it, as that of a square root does."""
+    first, second, _ = now.program.hessian_pattern
+    bend = sums(first, np.where(first == second, -now.hessian, 0), len(bound))
+    distance = np.abs(now.point - bound)
+    return bend * distance > 0.1 * now.forces * np.sqrt(np.minimum(distance / now.sizes, 1))
+
+
+def _error(conditions: Conditions) -> float:
+    return conditions.rounded_error
+
+
+def _newton_step(now: Conditions, free: Mask, holding: Mask) -> tuple[Array, Array, Array] | None:
+    """The changes to the variables and the multipliers, and the pressures after them; nothing if singular."""
     program = now.program
     period, count = program.variables.period, len(free)
     first, second, _ = program.hessian_pattern
     row, column = program.jacobian_rows + count, program.jacobian_columns
     everything = np.arange(count + len(holding))
-    price_sizes = np.abs(now.multipliers) + now.stake / now.row_sizes
+    price_sizes = np.where(holding, np.abs(now.multipliers) + now.stake / now.row_sizes, 1)
     unknown_sizes, equation_sizes = (
         np.concatenate([now.sizes, price_sizes]),
         np.concatenate([now.forces, now.row_sizes]),
     )
-    regularity = _REGULARITY * np.concatenate([program.variables.is_state - 1.0, np.ones(len(holding))])
+    damping = _DAMPING * now.stake / (now.forces * now.sizes) * (program.variables.is_state - 1.0)
+    # Rows that may repeat one another give way in proportion to how far they now conflict (Wright 1998).
+    conflict = np.abs(now.values / now.row_sizes)[holding].max(initial=0)
+    doubtful = (program.rows.state < 0) | ~free[program.rows.state]
+    give = np.where(doubtful, np.clip(1e3 * conflict, _REDUNDANCY, 1e-3), 0)
+    regularity = np.concatenate([np.maximum(damping, -1e-4), give])
 
     equations, unknowns, entries = map(
         np.concatenate,
@@ -101,17 +111,20 @@ def _newton_step(now: Conditions, free: Mask, holding: Mask) -> tuple[Array, Arr
             strict=True,
         ),
     )
+    entries *= unknown_sizes[unknowns] / equation_sizes[equations]
+    residuals = np.concatenate([now.gradient, now.values]) / equation_sizes
     active = np.concatenate([free, holding])
     kept, position, size = active[equations] & active[unknowns], np.cumsum(active) - 1, int(active.sum())
-    equations, unknowns = equations[kept], unknowns[kept]
-    entries = entries[kept] * unknown_sizes[unknowns] / equation_sizes[equations]
-    residuals = (np.concatenate([now.gradient, now.values]) / equation_sizes)[active]
-    if not (size and np.isfinite(entries).all() and np.isfinite(residuals).all()):
+    if not (size and np.isfinite(entries[kept]).all() and np.isfinite(residuals[active]).all()):
         return None
     step = np.zeros(len(active))
     try:
-        matrix = sparse.csc_array((entries, (position[equations], position[unknowns])), (size, size))
-        step[active] = splu(matrix).solve(-residuals) * unknown_sizes[active]
+        matrix = sparse.csc_array(
+            (entries[kept], (position[equations[kept]], position[unknowns[kept]])), (size, size)
+        )
+        step[active] = splu(matrix).solve(-residuals[active])
     except RuntimeError:
         return None
-    return (step[:count], step[count:]) if np.isfinite(step).all() else None
+    after = residuals + sums(equations, np.where(active[unknowns], entries * step[unknowns], 0), len(active))
+    step *= unknown_sizes
+    return (step[:count], step[count:], after[:count]) if np.isfinite(step).all() else None

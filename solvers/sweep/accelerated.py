@@ -29,11 +29,12 @@ class Sweep:
     widths: Widths
     tol: float
     max_iter: int
+    floor: Array | float = 0  # a rounded kink can put an empty stock just below zero
     history: list[float] = field(default_factory=list)
     obstacle: Path | None = None  # the last step tried, if it broke the simulation
 
     def adjoint(self) -> Adjoint:
-        states, _ = self.stage.forward(self.controls, widths=self.widths[0])
+        states, _ = self.stage.forward(self.controls, widths=self.widths[0], floor=self.floor)
         return Adjoint(self.stage, Path(states, self.controls.copy()), self.widths)
 
     def run(self) -> None:
@@ -53,26 +54,29 @@ class Sweep:
         discount = weights(stage.problem.discount_factor, window.stop - window.start + 1)
 
         def follow(controls: Array) -> tuple[Path, Array]:
-            states, rewards = stage.forward(controls, initial, window.start, self.widths[0])
+            states, rewards = stage.forward(controls, initial, window.start, self.widths[0], self.floor)
             path = Path(states, controls)
             if final_prices is None:
                 last_row = with_columns(stage.rows(path, window.start)[-1:], self.widths[1])
                 final = stage.terminal.rounded.in_the_limit(last_row)[0, 0]
             else:
                 final = final_prices @ states[-1]
-            return path, discount * np.append(rewards, np.nan if stage.broken(states[-1]) else final)
+            return path, discount * np.append(
+                rewards, np.nan if stage.broken(states[-1], self.floor) else final
+            )
 
+        # Later controls weigh too little for the step control to protect them, so they wait for their window.
+        seen = np.arange(window.start, window.stop)[:, None] < window.trusted
         path, earnings = follow(self.controls[window.start : window.stop].copy())
         radius, adjoint, least, idle, stepped = 0.25, None, np.inf, 0, False
-        while (
-            len(self.history) < self.max_iter and radius > 1e-13 and idle < 6 and np.isfinite(earnings).all()
-        ):
+        while radius > 1e-13 and idle < 6 and np.isfinite(earnings).all():
             checkpoint()
             adjoint = adjoint or Adjoint(stage, path, self.widths, window.start, final_prices)
             sizes = np.maximum(self.sizes, np.abs(path.controls).max(axis=0))
-            forces = adjoint.forces(sizes)
-            stake = (forces * sizes * discount[:-1, None]).max()
-            forces += 1e-6 * (stake or 1.0) / sizes
+            terms, bending = adjoint.forces(sizes)
+            stake = max(np.abs(earnings).max(), np.median(bending * sizes * discount[:-1, None])) or 1.0
+            # As in the certificate, the curvature at a kink or an edge must not excuse a residual.
+            forces = terms + np.minimum(bending, np.maximum(terms, stake / sizes)) + 1e-7 * stake / sizes
             held = np.where(adjoint.gradient > 0, path.controls >= stage.upper, path.controls <= stage.lower)
             residual = float(np.abs(np.where(held, 0, adjoint.gradient / forces))[:kept].max())
             if stepped:
@@ -85,8 +89,12 @@ class Sweep:
             stepped = True
 
             down, up = stage.lower - path.controls, stage.upper - path.controls
-            box = np.maximum(down, -radius * sizes), np.minimum(up, radius * sizes)
-            model = Model(adjoint.gradient, adjoint.response, discount[:-1, None], forces / sizes, *box)
+            bend = -np.einsum("tii->ti", adjoint.curvature)[:, stage.state_count :]
+            # Where the slope turns sharply on the way to a bound, as a square root's does, stop short of it.
+            below, above = (
+                np.minimum(radius * sizes, room * np.where(bend * room > 0.1 * terms, 0.9, 1)) * seen for room in (-down, up)
+            )
+            model = Model(adjoint.gradient, adjoint.response, discount[:-1, None], forces / sizes + np.abs(bend), -below, above)
             step, predicted = model.maximise(accuracy=float(np.clip(residual, 1e-4, 0.05)))
             trial, trial_earnings = follow(
                 np.where(step <= down, stage.lower, np.where(step >= up, stage.upper, path.controls + step))

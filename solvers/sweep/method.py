@@ -54,6 +54,7 @@ class SweepMethod:
             for width in KINK_WIDTHS if self.program.has_kinks and not self.relaxation else KINK_WIDTHS[-1:]:
                 program = self.program.rounded(scales, width)
                 sweep.widths = program.widths[0], program.widths[1]
+                sweep.floor = -width * as_path(stage, sizes).states[0] if width > KINK_WIDTHS[-1] else 0
                 if optima:
                     sweep.controls = np.clip(predict(optima), stage.lower, stage.upper)
                 if self.relaxation:
