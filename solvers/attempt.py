@@ -16,6 +16,11 @@ from harvestopt.solvers.errors import SolveError
 Options = Mapping[str, Any]
 
 
+class Start(NamedTuple):
+    path: Path
+    close: bool = False  # thought to be near an optimum, which the method should not wander from
+
+
 class Failure(NamedTuple):
     message: str
     error: type[SolveError] = SolveError
@@ -35,8 +40,15 @@ class Attempt:
 
 
 class Method(Protocol):
-    def improve(self, start: Path) -> Attempt:
+    def improve(self, start: Start) -> Attempt:
         """Climb to a local maximum. When time runs out, return the last iterate or raise `OutOfTime`."""
+
+
+def is_pulsed(controls: Array) -> bool:
+    """Whether a control swings up and down again and again: the sign of a problem with many local optima."""
+    changes, span = np.diff(controls, axis=0), np.ptp(controls, axis=0)
+    swing = np.maximum(0.4 * span, 1e-3 * np.abs(controls).max(axis=0))
+    return bool((np.minimum((changes > swing).sum(axis=0), (changes < -swing).sum(axis=0)) >= 3).any())
 
 
 def judge(stage: Stage, conditions: Conditions, history: list[float], *, optimal: bool = True) -> Attempt:

@@ -10,8 +10,8 @@ from harvestopt.models.clock import checkpoint
 from harvestopt.models.kernel import Array, Indices
 from harvestopt.models.stage import Path, Stage
 
-_EFFORT = 2_000_000  # steps simulated in all
-_MOST_PATHS = 5000
+_EFFORT = 600_000  # steps simulated in all
+_MOST_PATHS = 2000
 
 
 def beam_search(stage: Stage, levels: Array, prices: Array | None) -> Path | None:
@@ -20,6 +20,7 @@ def beam_search(stage: Stage, levels: Array, prices: Array | None) -> Path | Non
     capacity = int(np.clip(_EFFORT / (stage.periods * len(levels)), 8, _MOST_PATHS))
     prices = np.zeros((stage.periods + 1, n)) if prices is None else np.nan_to_num(prices, posinf=0, neginf=0)
     states, earned, choices = stage.initial[None], np.zeros(1), []
+    cells = capacity ** (1 / n)
     for t in range(stage.periods):
         checkpoint()
         controls = np.tile(levels, (len(states), 1))
@@ -39,7 +40,8 @@ def beam_search(stage: Stage, levels: Array, prices: Array | None) -> Path | Non
         missed = _shortfall(stage, rows[alive], arrived[alive], t)
         alive = alive[missed <= missed.min() + 1e-9]
         alive = alive[np.argsort(-worth[alive], kind="stable")]
-        survivors = alive[_leaders_of_cells(states[alive], capacity)]
+        chosen, cells = _thin(states[alive], capacity, cells)
+        survivors = alive[chosen]
         states, earned = states[survivors], earned[survivors]
         choices.append(survivors)
 
@@ -60,15 +62,19 @@ def _shortfall(stage: Stage, rows: Array, arrived: Array, t: int) -> Array:
     return missed
 
 
-def _leaders_of_cells(states: Array, capacity: int) -> Indices:
-    """The first row in each cell of the finest grid that leaves at most `capacity`, in their order."""
+def _thin(states: Array, capacity: int, cells: float) -> tuple[Indices, float]:
+    """Which rows go on, given best first; and the number of cells along each axis to use next time.
+
+    Half are the leaders of a coarse grid, which keeps paths whose worth shows only later. The rest are the
+    best of all, short of near repeats.
+    """
     low = states.min(axis=0)
     places = (states - low) / np.maximum(states.max(axis=0) - low, 1e-300)
-    mixer = np.random.default_rng(0).uniform(size=states.shape[1])
-    cells = 4 * capacity ** (1 / states.shape[1])
-    while (
-        len(leaders := np.unique(np.round(places * cells) @ mixer, return_index=True)[1]) > capacity
-        and cells > 1
-    ):
-        cells *= min(0.9, (capacity / len(leaders)) ** (1 / states.shape[1]))
-    return np.sort(leaders)[:capacity]
+    mixer = 1 / (np.arange(states.shape[1]) + np.pi)
+    spread, best = (
+        np.sort(np.unique(np.round(places * count) @ mixer, return_index=True)[1])
+        for count in (cells, 30 * cells)
+    )
+    crowding = np.clip(len(spread) / (0.4 * capacity), 0.7, 4)
+    cells = float(np.clip(cells / crowding ** (1 / states.shape[1]), 1, capacity))
+    return np.union1d(spread[: capacity // 2], best[: capacity // 2]), cells

@@ -17,7 +17,7 @@ from harvestopt.models.problem import Problem, within_limit
 from harvestopt.models.simulation import Series, control_table
 from harvestopt.models.stage import Path, Stage
 from harvestopt.solvers.assembly import is_truncated_safely
-from harvestopt.solvers.attempt import Attempt, Failure, Method, Options
+from harvestopt.solvers.attempt import Attempt, Failure, Method, Options, Start
 from harvestopt.solvers.certificate.stagewise import as_path
 from harvestopt.solvers.constant import best_constant, follow
 from harvestopt.solvers.errors import InfeasibleError, SolveError
@@ -80,6 +80,8 @@ class Job:
             attempt.failure = (self._breakdown() if unexplained else None) or attempt.failure
         elif late and len(self.search.attempts) < self.starts:
             self.note = f"{passed} after {len(self.search.attempts)} of {self.starts} starts."
+        elif not attempt.failure and (rival := self.search.better_path(attempt)):
+            self.note = f"A feasible path that could not be certified earns more ({rival.objective:.10g}), so this is not the best one."
         return attempt
 
     def write_back(self, attempt: Attempt) -> dict[str, Any]:
@@ -116,14 +118,13 @@ class Job:
         method, starts = self._method(), self.seeds
         if math.isinf(self.problem.horizon) and self.model is None:
             # If a constant harvest still gains much at the artificial end, no optimum there can be trusted.
-            path = self._best_constant()
-            if self.stage.rewards(path)[-2] > 0 and not is_truncated_safely(self.stage, path):
-                self.search.attempts.append(follow(self.stage, path.controls, [], optimal=True)[0])
+            constant = self._best_constant()
+            if self.stage.rewards(constant)[-2] > 0 and not is_truncated_safely(self.stage, constant):
+                self.search.attempts.append(follow(self.stage, constant.controls, [], optimal=True)[0])
                 return
-        guess = self._first_path(starts)
-        self.search.run(
-            method, starts, self.starts, guess, beat_constants=guess is None and self.model is None
-        )
+        path = self._first_path(starts)
+        guess = path and Start(path, close=self.guess is not None)
+        self.search.run(method, starts, self.starts, guess, unguided=guess is None and self.model is None)
 
     def _method(self) -> Method:
         if self.method == "sweep":

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from harvestopt.models.clock import OutOfTime, checkpoint
-from harvestopt.models.stage import Path
-from harvestopt.solvers.attempt import Attempt, Method
+from harvestopt.solvers.attempt import Attempt, Method, Start, is_pulsed
 from harvestopt.solvers.errors import InfeasibleError
 from harvestopt.solvers.starts import Starts
 
@@ -36,10 +35,12 @@ class Search:
 
         return self.incumbent() or max(self.attempts, key=telling)
 
-    def run(
-        self, method: Method, starts: Starts, count: int, guess: Path | None, *, beat_constants: bool
-    ) -> None:
-        """Try `count` starts, and a few more if none gives an optimum, or one as good as a constant harvest."""
+    def better_path(self, than: Attempt) -> Attempt | None:
+        rival = max((a for a in self.attempts if a.feasible), key=lambda a: a.objective, default=than)
+        return rival if rival.objective > than.objective + 1e-6 * abs(than.objective) else None
+
+    def run(self, method: Method, starts: Starts, count: int, guess: Start | None, *, unguided: bool) -> None:
+        """Try `count` starts, and a few more while there is no optimum or a sign that a better one exists."""
         with suppress(OutOfTime):
             for number, start in enumerate(
                 chain([guess] if guess else [], starts.sequence(self.incumbent)), 1
@@ -50,15 +51,16 @@ class Search:
                 self.attempts.append(attempt := method.improve(start))
                 if attempt.failure and attempt.failure.final:
                     return
-                if number >= count and (number >= _MOST_RETRIES or self._is_settled(starts, beat_constants)):
+                if number >= count and (number >= _MOST_RETRIES or self._is_settled(starts, unguided)):
                     return
 
-    def _is_settled(self, starts: Starts, beat_constants: bool) -> bool:
+    def _is_settled(self, starts: Starts, unguided: bool) -> bool:
         if (best := self.incumbent()) is None:
             infeasible = [a for a in self.attempts if a.failure and a.failure.error is InfeasibleError]
             return len(infeasible) >= _ENOUGH_INFEASIBLE and not any(a.feasible for a in self.attempts)
-        # A feasible path that does better, even an uncertified one, shows that there is more to find.
-        rivals = [attempt.objective for attempt in self.attempts if attempt.feasible]
-        if beat_constants:
-            rivals += starts.survey.scores.objective[starts.survey.scores.feasible].tolist()
-        return max(rivals) <= best.objective + 1e-7 * abs(best.objective)
+        if unguided and len(self.attempts) == 1 and is_pulsed(best.path.controls):
+            return False
+        if self.better_path(best):
+            return False
+        constants = starts.survey.scores.objective[starts.survey.scores.feasible] if unguided else []
+        return bool(max(constants, default=best.objective) <= best.objective + 1e-7 * abs(best.objective))

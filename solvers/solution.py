@@ -8,6 +8,7 @@ import pandas as pd
 
 from harvestopt.models.horizon import weights
 from harvestopt.models.run import Run
+from harvestopt.solvers.attempt import is_pulsed
 from harvestopt.solvers.certificate.verdict import Certificate
 
 
@@ -40,7 +41,14 @@ class Solution(Run):
             return "\n".join([*lines, self.message])
         lines.append(f"{self.certificate.summary()} {self.iterations} iterations, {self.seconds:.2g} s.")
         lines += filter(
-            None, [self._optima_note(), self._binding_note(), self._stripping_note(), self.message]
+            None,
+            [
+                self._optima_note(),
+                self._pulse_note(),
+                self._binding_note(),
+                self._stripping_note(),
+                self.message,
+            ],
         )
         return "\n".join(lines)
 
@@ -51,10 +59,10 @@ class Solution(Run):
                 f"{starts} starts ended at {count} different local optima, down to "
                 f"{self.optima['objective'].iloc[-1]:.10g}. This is the best of them; a better one may exist."
             )
-        if starts > 1:
-            return f"{starts} starts all ended at this local optimum."
-        swings = (self.controls.diff().abs() > 0.9 * (self.controls.max() - self.controls.min())).sum().max()
-        if swings >= 6 and self.method != "constant":
+        return f"{starts} starts all ended at this local optimum." if starts > 1 else ""
+
+    def _pulse_note(self) -> str:
+        if self.optima["starts"].sum() < 10 and is_pulsed(self.controls.to_numpy()):
             return "The harvest comes in pulses. Such problems have many local optima: search with starts=20."
         return ""
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import count, product
+from itertools import count, islice, product
 
 import numpy as np
 
 from harvestopt.models.kernel import Array
 from harvestopt.models.stage import Path, Stage
-from harvestopt.solvers.attempt import Attempt
+from harvestopt.solvers.attempt import Attempt, Start, is_pulsed
 from harvestopt.solvers.beam import beam_search
 from harvestopt.solvers.survey import Survey
 
@@ -32,29 +32,40 @@ class Starts:
             states[broken.argmax() :] = stage.initial
         return Path(states, controls)
 
-    def sequence(self, incumbent: Callable[[], Attempt | None]) -> Iterator[Path]:
+    def sequence(self, incumbent: Callable[[], Attempt | None]) -> Iterator[Start]:
         """An endless, seeded sequence, which draws on the best optimum met so far."""
-        stage, survey = self.stage, self.survey
-        yield (constant := self.simulated(survey.best))
-        best = incumbent()
-        if path := beam_search(stage, self._levels(best), best.shadow_prices if best else None):
-            yield path
-        yield Path(np.tile(stage.initial, (stage.periods + 1, 1)), constant.controls)
-        for number in count():
+        stage = self.stage
+        yield Start(constant := self.simulated(self.survey.best))
+        # Pulses call for several beams: between the extremes or over a spread, with prices and without.
+        for extremes, priced in ((True, True), (False, True), (True, False), (True, True)):
             best = incumbent()
-            yield self.simulated(
-                self._varied(best.path.controls) if best and number % 2 else self._scattered()
-            )
+            pulsed = best is not None and is_pulsed(best.path.controls)
+            levels = self._extremes(best.path.controls) if best and pulsed and extremes else self._spread()
+            if path := beam_search(stage, levels, best.shadow_prices if best and priced else None):
+                yield Start(path, close=pulsed and extremes)
+            if not pulsed:
+                break
+        yield Start(Path(np.tile(stage.initial, (stage.periods + 1, 1)), constant.controls))
+        for number in count():
+            if (best := incumbent()) and number % 2:
+                yield Start(
+                    self.simulated(self._varied(best.path.controls)), close=is_pulsed(best.path.controls)
+                )
+            else:
+                yield Start(self.simulated(self._scattered()))
 
-    def _levels(self, best: Attempt | None) -> Array:
+    @staticmethod
+    def _extremes(controls: Array) -> Array:
+        return np.array(list(islice(product(*(np.unique([c.min(), c.max()]) for c in controls.T)), 32)))
+
+    def _spread(self) -> Array:
         survey, controls = self.survey, self.stage.control_count
         if controls > 3:
             return np.vstack([survey.best, survey.sample(26, self._random)])
-        typical = survey.best if best is None else np.median(best.path.controls, axis=0)
         steps = {1: 5, 2: 3, 3: 2}[controls]
         axes = [
             np.unique([*np.linspace(low, high, steps), usual])
-            for low, high, usual in zip(survey.lower, survey.upper, typical, strict=True)
+            for low, high, usual in zip(survey.lower, survey.upper, survey.best, strict=True)
         ]
         return np.array(list(product(*axes)))
 

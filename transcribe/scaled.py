@@ -21,7 +21,10 @@ class ScaledProgram:
         self.free, live = np.flatnonzero(variables.free), variables.free[column]
         today = variables.period[self.free].min()
         self._discount = program.discount(rows.period - today)
-        fading, row_fading = (np.sqrt(np.clip(weight, 1e-12, 1)) for weight in (program.discount(variables.period - today), self._discount))
+        fading, row_fading = (
+            np.sqrt(np.clip(weight, 1e-12, 1))
+            for weight in (program.discount(variables.period - today), self._discount)
+        )
         units = sizes / fading
         self._units = units[self.free]
 
@@ -30,7 +33,12 @@ class ScaledProgram:
         inside = np.clip(point, variables.lower + margin, variables.upper - margin)
         self.lower, self.upper, self.inside, self.start = (
             values[self.free] / self._units
-            for values in (variables.lower, variables.upper, inside, np.clip(point, variables.lower, variables.upper))
+            for values in (
+                variables.lower,
+                variables.upper,
+                inside,
+                np.clip(point, variables.lower, variables.upper),
+            )
         )
 
         is_objective = rows.kind == Kind.OBJECTIVE
@@ -43,7 +51,9 @@ class ScaledProgram:
         moves = maxima(row[live], (slopes * sizes[column])[live], len(rows.kind))
         moves = np.where(rows.state >= 0, sizes[rows.state], np.nan_to_num(moves, posinf=0))
         self._value = float((moves * self._discount)[is_objective].max(initial=0)) or 1.0
-        self._factors = np.where(is_objective, -self._discount / self._value, row_fading / np.where(moves > 0, moves, 1))
+        self._factors = np.where(
+            is_objective, -self._discount / self._value, row_fading / np.where(moves > 0, moves, 1)
+        )
 
         position = np.cumsum(variables.free) - 1
         self._entry_factors = self._factors[row] * units[column]

@@ -3,9 +3,11 @@
 They are taken out before IPOPT runs. It would otherwise seed them with a rounding error and let that grow.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from harvestopt.models.kernel import Array, Mask
 from harvestopt.models.program import Program, maxima
@@ -34,15 +36,14 @@ def absent_states(program: Program, point: Array, sizes: Array) -> Mask:
             return absent & given
 
 
-def priced(conditions: Conditions, absent: Mask) -> Conditions:
-    """The conditions with the absent states' multipliers, which follow from their adjoint equations."""
+def priced(conditions: Conditions, which: Mask) -> Conditions:
+    """The conditions with some states' multipliers set by their adjoint equations."""
     program = conditions.program
-    rows = np.flatnonzero((program.rows.state >= 0) & absent[program.rows.state])
+    rows = np.flatnonzero((program.rows.state >= 0) & which[program.rows.state])
     states = program.rows.state[rows]
-    shape = len(absent), len(conditions.values)
+    shape = len(which), len(conditions.values)
     adjoint = sparse.csr_array((conditions.adjoint, (program.jacobian_columns, program.jacobian_rows)), shape)
     multipliers = conditions.multipliers.copy()
-    multipliers[rows] -= spsolve(
-        adjoint[states][:, rows].tocsc(), conditions.gradient[states], permc_spec="NATURAL"
-    )
+    with suppress(RuntimeError):  # singular only where an equation is undefined
+        multipliers[rows] -= splu(adjoint[states][:, rows].tocsc()).solve(conditions.gradient[states])
     return Conditions(program, conditions.point, multipliers)

@@ -67,7 +67,9 @@ def _window_sizes(part: Program, point: Array, multipliers: Array, overall: Arra
     earnings = np.abs(part.jacobian(point) * variable_sizes(part, point)[part.jacobian_columns])[earning]
     stake = max((prices * np.abs(point)).max(), np.median(earnings) if len(earnings) else 0)
     price = maxima(variables.group, prices, len(point))[variables.group]
-    return variable_sizes(part, point, at_least=np.where(variables.is_state, np.fmin(overall, stake / price), 0))
+    return variable_sizes(
+        part, point, at_least=np.where(variables.is_state, np.fmin(overall, stake / price), 0)
+    )
 
 
 def _hold(program: Program, point: Array, period: int, until: int) -> None:
@@ -81,7 +83,9 @@ def _hold(program: Program, point: Array, period: int, until: int) -> None:
     )
 
 
-def _leniently(ipopt: Ipopt, program: Program, point: Array, sizes: Array, warm: Array | None, unguarded: Mask) -> Iterate:
+def _leniently(
+    ipopt: Ipopt, program: Program, point: Array, sizes: Array, warm: Array | None, unguarded: Mask
+) -> Iterate:
     """Solve, keeping `stock >= 0` from the barrier except for stocks that would go below zero.
 
     A stock that decays towards zero by itself leaves the barrier no interior, and slows it a thousandfold.

@@ -99,14 +99,17 @@ class Ipopt:
         scaled = _Callbacks(program, point, sizes)
         scaled.history = self.history
         count, start = len(scaled.rows), scaled.inside if warm is None else scaled.start
-        solver = cyipopt.Problem(len(start), count, scaled, scaled.lower, scaled.upper, np.zeros(count), scaled.row_upper)
+        solver = cyipopt.Problem(
+            len(start), count, scaled, scaled.lower, scaled.upper, np.zeros(count), scaled.row_upper
+        )
         # Left alone, the line search accepts paths that break the dynamics grossly, and can lose its way there.
         gaps = scaled.constraints(start)
         missed = np.nan_to_num(np.abs(np.where(scaled.row_upper > 0, np.minimum(gaps - 1e-2, 0), gaps)).sum())
         leash = {"theta_max_fact": float(max(2 * missed, 1e-3 * count, 0.3) / max(missed, 1))}
         for name, value in {**_DEFAULTS, **leash, **({} if warm is None else _WARM), **self.options}.items():
             _set_option(solver, name, value)
-        result, report = solver.solve(start,
+        result, report = solver.solve(
+            start,
             *(() if warm is None else scaled.warm_start(warm)),
         )
         if report["status"] == _INVALID_OPTION:

@@ -12,7 +12,7 @@ from harvestopt.models.kernel import Array
 from harvestopt.models.program import Program
 from harvestopt.models.sizes import variable_sizes
 from harvestopt.models.stage import Path, Stage
-from harvestopt.solvers.attempt import Attempt, Failure, Options, judge, unbounded
+from harvestopt.solvers.attempt import Attempt, Failure, Options, Start, judge, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.stagewise import as_point
 from harvestopt.solvers.errors import InfeasibleError
@@ -31,11 +31,13 @@ class IpoptMethod:
     def __init__(self, stage: Stage, reading: Reading, options: Options) -> None:
         self.stage, self.reading, self.ipopt = stage, reading, Ipopt(options)
 
-    def improve(self, start: Path) -> Attempt:
+    def improve(self, start: Start) -> Attempt:
         self.ipopt.history = []
-        point = self._point(start)
+        point = self._point(start.path)
         sizes = variable_sizes(self.reading.program, point)
-        attempt = self._climb(point, sizes)
+        attempt = self._climb(point, sizes, close=start.close)
+        if start.close and attempt.failure and not attempt.failure.final and not expired():
+            attempt = self._climb(point, sizes)
         if attempt.feasible or (attempt.failure and attempt.failure.final) or expired():
             return attempt
         program = self.reading.program
@@ -62,7 +64,7 @@ class IpoptMethod:
             point[program.rows.state[totals]] += np.nan_to_num(program.values(point, exact=True)[totals])
         return np.clip(point, variables.lower, variables.upper)
 
-    def _climb(self, point: Array, sizes: Array) -> Attempt:
+    def _climb(self, point: Array, sizes: Array, *, close: bool = False) -> Attempt:
         whole = self.reading.program
         scales = whole.kink_scales(point, sizes)
         absent = absent_states(whole, point, sizes)
@@ -71,7 +73,11 @@ class IpoptMethod:
         )
 
         program = present.rounded(scales, KINK_WIDTHS[0])
-        first = descend(self.ipopt, program, point)
+        warm = None
+        if close:
+            unpriced = Conditions(program, point, np.zeros(len(program.rows.kind)))
+            warm = priced(unpriced, program.variables.is_state).multipliers
+        first = descend(self.ipopt, program, point, warm)
         conditions, ending = self._refine(program, first)
         optima = [conditions.point]
         for width in KINK_WIDTHS[1:] if whole.has_kinks else ():

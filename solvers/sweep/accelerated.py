@@ -92,9 +92,17 @@ class Sweep:
             bend = -np.einsum("tii->ti", adjoint.curvature)[:, stage.state_count :]
             # Where the slope turns sharply on the way to a bound, as a square root's does, stop short of it.
             below, above = (
-                np.minimum(radius * sizes, room * np.where(bend * room > 0.1 * terms, 0.9, 1)) * seen for room in (-down, up)
+                np.minimum(radius * sizes, room * np.where(bend * room > 0.1 * terms, 0.9, 1)) * seen
+                for room in (-down, up)
             )
-            model = Model(adjoint.gradient, adjoint.response, discount[:-1, None], forces / sizes + np.abs(bend), -below, above)
+            model = Model(
+                adjoint.gradient,
+                adjoint.response,
+                discount[:-1, None],
+                forces / sizes + np.abs(bend),
+                -below,
+                above,
+            )
             step, predicted = model.maximise(accuracy=float(np.clip(residual, 1e-4, 0.05)))
             trial, trial_earnings = follow(
                 np.where(step <= down, stage.lower, np.where(step >= up, stage.upper, path.controls + step))

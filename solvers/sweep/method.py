@@ -10,7 +10,7 @@ from harvestopt.models.diagnosis import breakdown
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.sizes import variable_sizes
 from harvestopt.models.stage import Path, Stage
-from harvestopt.solvers.attempt import Attempt, Failure, Options, judge, unbounded
+from harvestopt.solvers.attempt import Attempt, Failure, Options, Start, judge, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.stagewise import as_multipliers, as_path, as_point, stagewise_program
 from harvestopt.solvers.errors import NotApplicable
@@ -36,11 +36,11 @@ class SweepMethod:
         self.tol = _fraction(options.get("tol", 1e-10), "tol")
         self.relaxation = _fraction(options["relaxation"], "relaxation") if "relaxation" in options else None
 
-    def improve(self, start: Path) -> Attempt:
-        stage, point = self.stage, as_point(start)
+    def improve(self, start: Start) -> Attempt:
+        stage, point = self.stage, as_point(start.path)
         sizes = variable_sizes(self.program, point)
         scales = self.program.kink_scales(point, sizes)
-        controls = np.clip(start.controls, stage.lower, stage.upper)
+        controls = np.clip(start.path.controls, stage.lower, stage.upper)
         sweep = Sweep(
             stage,
             controls,
