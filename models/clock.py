@@ -23,7 +23,7 @@ def limited_to(seconds: float) -> Iterator[None]:
 
 
 def expired() -> bool:
-    return time.monotonic() > _deadline.get()
+    return (deadline := _deadline.get()) < math.inf and time.monotonic() > deadline
 
 
 def checkpoint() -> None:

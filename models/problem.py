@@ -14,7 +14,7 @@ from harvestopt.models.errors import ProblemError, listed, require_known, sugges
 from harvestopt.models.horizon import solved_periods
 from harvestopt.models.schemes import SCHEMES
 
-_TABLES = {
+_TABLES: dict[str, Any] = {
     "states": fields.number,
     "controls": fields.bounds,
     "parameters": fields.number_or_series,

@@ -155,7 +155,7 @@ class Program:
         """The program of some rows alone, and the variables that it keeps. Terms must have one output."""
         blocks = [(b, w, rows[b.rows[:, 0]]) for b, w in zip(self.blocks, self.widths, strict=True)]
         blocks = [entry for entry in blocks if entry[2].any()]
-        linear = Linear(*(array[rows[self.linear.rows]] for array in self.linear))
+        linear = Linear._make(array[rows[self.linear.rows]] for array in self.linear)
         kept = np.unique(_joined([linear.columns, *(block.columns[terms] for block, _, terms in blocks)]))
         row_number = np.cumsum(rows) - 1
         chosen = _select(self.rows, rows)

@@ -35,7 +35,8 @@ def read_column(path: Path, column: str) -> list[float]:
 
 def _from_heading(path: Path, text: str, column: str) -> tuple[str, Rows]:
     """The delimiter that splits the line with the heading into most cells, and the rows from that line."""
-    readings, headings = [], []
+    readings: list[tuple[str, Rows]] = []
+    headings: list[str] = []
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:

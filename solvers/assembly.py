@@ -2,26 +2,20 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.horizon import shown_periods, truncation_error
+from harvestopt.models.horizon import shown_periods
 from harvestopt.models.kernel import Array
 from harvestopt.models.run import by_period, outcomes, run_fields
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.stage import Stage
 from harvestopt.solvers.attempt import Attempt
 from harvestopt.solvers.solution import Solution
-from dataclasses import replace
 
 SAME_OBJECTIVE = 1e-8
-
-
-def is_truncated_safely(stage: Stage, path: Path) -> bool:
-    """False for an infinite horizon whose artificial end still matters."""
-    problem = stage.problem
-    return math.isfinite(problem.horizon) or truncation_error(stage.rewards(path), problem.discount_factor)[1]
 
 
 def as_solution(

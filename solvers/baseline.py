@@ -8,7 +8,7 @@ from harvestopt.models.horizon import solved_periods
 from harvestopt.models.kernel import Array
 from harvestopt.models.problem import Problem
 from harvestopt.models.stage import Stage
-from harvestopt.solvers.assembly import as_solution, is_truncated_safely
+from harvestopt.solvers.assembly import as_solution
 from harvestopt.solvers.attempt import Failure
 from harvestopt.solvers.constant import follow
 from harvestopt.solvers.solution import Solution

@@ -90,7 +90,7 @@ def _zoom(stage: Stage, peaks: Array, extent: Array, radius: float, history: lis
     while radius > 1e-8:
         cloud = np.linspace(-1, 1, 16)[:, None] if count == 1 else random.uniform(-1, 1, (40, count))
         offsets = np.vstack([np.zeros(count), np.eye(count), -np.eye(count), cloud]) * radius * extent
-        winners = []
+        winners: list[int] = []
         scores = score(stage, np.clip(peaks[:, None] + offsets, stage.lower, stage.upper).reshape(-1, count))
         for index in (ranking := scores.ranking()):
             if all(index // len(offsets) != winner // len(offsets) for winner in winners):

@@ -3,24 +3,22 @@
 import logging
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from harvestopt.models import clock
-from harvestopt.models.diagnosis import breakdown, undefined_constraint
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.horizon import solved_periods
 from harvestopt.models.kernel import Array
 from harvestopt.models.problem import Problem, within_limit
 from harvestopt.models.simulation import Series, control_table
 from harvestopt.models.stage import Path, Stage
-from harvestopt.solvers.assembly import is_truncated_safely
 from harvestopt.solvers.attempt import Attempt, Failure, Method, Options, Start
 from harvestopt.solvers.certificate.stagewise import as_path
 from harvestopt.solvers.constant import best_constant, follow
-from harvestopt.solvers.errors import InfeasibleError, SolveError
+from harvestopt.solvers.explanation import final_failure, is_truncated_safely
 from harvestopt.solvers.search import Search
 from harvestopt.solvers.starts import Starts
 from harvestopt.solvers.sweep.method import SweepMethod
@@ -45,43 +43,30 @@ class Job:
     starts: int
     guess: Guess | None
     options: Options
-    search: Search = field(default_factory=Search)
     reading: "Reading | None" = None
     note: str = ""
 
     def __post_init__(self) -> None:
         if self.method == "constant" and self.options:
             raise ProblemError('method="constant" has no options. Leave them out.')
-        self.stage = Stage(
-            self.problem, solved_periods(self.problem) if self.model is None else len(self.model.periods)
-        )
+        self._look_ahead(solved_periods(self.problem) if self.model is None else len(self.model.periods))
 
     def run(self, time_limit: float) -> Attempt:
         with clock.limited_to(time_limit):
             with suppress(clock.OutOfTime):
                 self._search_far_enough()
             late = clock.expired()
-        attempt = self.search.outcome() if self.search.attempts else self._unstarted()
+        tried = len(self.search.attempts)
+        attempt = self.search.outcome() if tried else self._unstarted()
         passed = f"The time limit of {time_limit:g} s passed"
-        if late and (attempt.failure or not self.search.attempts):
+        if late and (attempt.failure or not tried):
             attempt.failure = Failure(f"{passed} before an optimum was found. Raise time_limit.")
-        elif attempt.feasible and not is_truncated_safely(self.stage, attempt.path):
-            attempt.failure = (
-                attempt.failure
-                if attempt.failure and attempt.failure.final
-                else Failure(
-                    f"The discounted rewards have not died away after {self.stage.periods} periods, so the infinite "
-                    "sum may have no maximum: rewards grow about as fast as they are discounted. Lower "
-                    "discount_factor, limit the growth, or give a finite horizon."
-                )
-            )
-        elif attempt.failure and attempt.failure.error is SolveError and not attempt.failure.final:
-            unexplained = not attempt.feasible and self.model is None
-            attempt.failure = (self._breakdown() if unexplained else None) or attempt.failure
-        elif late and len(self.search.attempts) < self.starts:
-            self.note = f"{passed} after {len(self.search.attempts)} of {self.starts} starts."
-        elif not attempt.failure and (rival := self.search.better_path(attempt)):
-            self.note = f"A feasible path that could not be certified earns more ({rival.objective:.10g}), so this is not the best one."
+        else:
+            attempt.failure = final_failure(self.stage, attempt, self.seeds if self.model is None else None)
+        if rival := self.search.better_path(attempt):
+            self.note = f"This is not the best path: one that is feasible but not certified earns {rival.objective:.10g}."
+        elif late and tried < self.starts:
+            self.note = f"{passed} after {tried} of {self.starts} starts."
         return attempt
 
     def write_back(self, attempt: Attempt) -> dict[str, Any]:
@@ -97,34 +82,40 @@ class Job:
             self.reading.write(before)
         return {"sign": self.reading.sign, "table": table, "_from_model": True}
 
+    def _look_ahead(self, periods: int) -> None:
+        self.stage = Stage(self.problem, periods)
+        self.seeds, self.search = Starts(self.stage), Search()
+
     def _search_far_enough(self) -> None:
-        for doublings in range(_MOST_DOUBLINGS + 1):
-            self._search()
+        self._search()
+        for _ in range(_MOST_DOUBLINGS if self.model is None else 0):
             clock.checkpoint()
             best, longer = self.search.outcome(), 2 * self.stage.periods
-            extendable = (
-                self.model is None and doublings < _MOST_DOUBLINGS and within_limit(self.problem, longer)
-            )
-            if not best.feasible or is_truncated_safely(self.stage, best.path) or not extendable:
+            if (
+                not best.feasible
+                or is_truncated_safely(self.stage, best.path)
+                or not within_limit(self.problem, longer)
+            ):
                 return
-            self.stage, self.search = Stage(self.problem, longer), Search()
+            self._look_ahead(longer)
+            self._search()
 
     def _search(self) -> None:
-        self.seeds = Starts(self.stage)
-        log.info("%s, %s periods", self.method, f"{self.stage.periods:,}")
+        stage = self.stage
+        log.info("%s, %s periods", self.method, f"{stage.periods:,}")
         if self.method == "constant":
-            self.search.attempts.append(best_constant(self.stage))
+            self.search.attempts.append(best_constant(stage))
             return
-        method, starts = self._method(), self.seeds
+        method = self._method()
         if math.isinf(self.problem.horizon) and self.model is None:
             # If a constant harvest still gains much at the artificial end, no optimum there can be trusted.
-            constant = self._best_constant()
-            if self.stage.rewards(constant)[-2] > 0 and not is_truncated_safely(self.stage, constant):
-                self.search.attempts.append(follow(self.stage, constant.controls, [], optimal=True)[0])
+            constant = self.seeds.best_constant()
+            if stage.rewards(constant)[-2] > 0 and not is_truncated_safely(stage, constant):
+                self.search.attempts.append(follow(stage, constant.controls, [], optimal=True)[0])
                 return
-        path = self._first_path(starts)
+        path = self._first_path(self.seeds)
         guess = path and Start(path, close=self.guess is not None)
-        self.search.run(method, starts, self.starts, guess, unguided=guess is None and self.model is None)
+        self.search.run(method, self.seeds, self.starts, guess, unguided=guess is None and self.model is None)
 
     def _method(self) -> Method:
         if self.method == "sweep":
@@ -169,24 +160,3 @@ class Job:
         return follow(
             stage, np.tile(np.clip(0, stage.lower, stage.upper), (stage.periods, 1)), [], optimal=True
         )[0]
-
-    def _breakdown(self) -> Failure | None:
-        """Why even the most promising constant harvest cannot be followed to the end, if it cannot."""
-        path = self._best_constant()
-        trouble = breakdown(self.stage, path) or undefined_constraint(self.stage, path)
-        if "below zero" in trouble:
-            return Failure(
-                f"No path was found that keeps every stock >= 0: under the constant harvest that lasts longest, {trouble}. "
-                "Allow a smaller harvest, or list the state in signed_states if it may be negative.",
-                InfeasibleError,
-            )
-        remedy = "Correct the equation, or keep its argument in range with bounds or a constraint."
-        return (
-            Failure(f"No path was found on which every equation has a value: {trouble}. {remedy}")
-            if trouble
-            else None
-        )
-
-    def _best_constant(self) -> Path:
-        controls = np.tile(self.seeds.survey.best, (self.stage.periods, 1))
-        return Path(self.stage.forward(controls)[0], controls)

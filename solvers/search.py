@@ -62,5 +62,7 @@ class Search:
             return False
         if self.better_path(best):
             return False
-        constants = starts.survey.scores.objective[starts.survey.scores.feasible] if unguided else []
-        return bool(max(constants, default=best.objective) <= best.objective + 1e-7 * abs(best.objective))
+        if not unguided:
+            return True
+        scores = starts.survey.scores
+        return not (scores.objective[scores.feasible] > best.objective + 1e-7 * abs(best.objective)).any()

@@ -72,7 +72,9 @@ def solve(
     )
 
     attempt = job.run(read_time_limit(time_limit))
-    extra = job.write_back(attempt) | ({"message": job.note} if job.note and not attempt.failure else {})
+    extra = job.write_back(attempt)
+    if not attempt.failure:
+        extra["message"] = job.note
     solution = as_solution(job.stage, method, attempt, job.search.attempts, began, **extra)
     if attempt.failure and check:
         raise attempt.failure.error(attempt.failure.message, solution)

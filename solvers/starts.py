@@ -21,6 +21,11 @@ class Starts:
     def survey(self) -> Survey:
         return Survey(self.stage)
 
+    def best_constant(self) -> Path:
+        """The path under the survey's best constant harvest, as far as it can be followed."""
+        controls = np.tile(self.survey.best, (self.stage.periods, 1))
+        return Path(self.stage.forward(controls)[0], controls)
+
     def simulated(self, controls: Array) -> Path:
         """The path under these controls. From where it breaks down, if it does, the states are held."""
         stage = self.stage

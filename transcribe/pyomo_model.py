@@ -67,8 +67,9 @@ def problem_of(model: Any) -> Problem:
 
 def outcomes_of(model: Any) -> Array:
     """The model's own definitions and reward at each time, which the user may have rewritten."""
+    definitions = dict(model.definition.items())
     columns = [
-        [model.definition[name, t] if (name, t) in model.definition else math.nan for t in model.times]
+        [definitions.get((name, t), math.nan) for t in model.times]
         for name in model._harvestopt_problem.definitions
     ]
     columns.append([*model.reward.values(), model.terminal_reward])
@@ -92,11 +93,9 @@ def _add_symbols(model: Any, problem: Problem, periods: int) -> dict[str, Any]:
         within=pyo.Reals,
     )
 
-    def state_bounds(_: Any, name: str, t: int) -> tuple[float | None, None]:
-        checkpoint()
-        return None if name in problem.signed_states else 0, None
-
-    model.state = pyo.Var(model.states, model.times, bounds=state_bounds)
+    floors = {name: (None if name in problem.signed_states else 0, None) for name in problem.states}
+    model.state = pyo.Var(model.states, model.times, bounds=lambda _, name, t: floors[name])
+    checkpoint()
     model.control = pyo.Var(model.controls, model.periods, bounds=lambda _, name, t: problem.controls[name])
     for name, value in problem.states.items():
         model.state[name, 0].fix(value)
@@ -138,13 +137,12 @@ def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str
             named.set_value(expression)
 
     running, final = range(periods), range(periods, periods + 1)
-    next_states = {name: over(running, tree) for name, tree in equations.next_states.items()}
-
-    def dynamics(_: Any, name: str, t: int) -> Any:
-        checkpoint()
-        return symbols[name][t + 1] == next_states[name][t]
-
-    model.dynamics = pyo.Constraint(model.states, model.periods, rule=dynamics)
+    dynamics = {
+        (name, t): symbols[name][t + 1] == value
+        for name, tree in equations.next_states.items()
+        for t, value in enumerate(over(running, tree))
+    }
+    model.dynamics = pyo.Constraint(model.states, model.periods, rule=lambda _, name, t: dynamics[name, t])
     path = relations(equations.control_constraints, running)
     path |= relations(equations.state_constraints, range(1, periods + 1))
     model.constraints = pyo.Constraint(pyo.Set(initialize=list(path), dimen=2), rule=path)

@@ -67,7 +67,7 @@ class ScaledProgram:
         first, second = first[self._hessian], second[self._hessian]
         self._hessian_pattern = position[np.maximum(first, second)], position[np.minimum(first, second)]
         self._hessian_factors = units[first] * units[second]
-        self._at = np.full(len(self.free), np.nan)
+        self.latest = np.full(len(self.free), np.nan)
         self._cache: dict[str, Array] = {}
 
     def point(self, scaled: Array) -> Array:
@@ -120,8 +120,8 @@ class ScaledProgram:
 
     def _evaluate(self, scaled: Array, what: str) -> Array:
         """IPOPT asks for the objective and the constraints apart, but they come from the same kernels."""
-        if not np.array_equal(scaled, self._at):
-            self._at, self._cache = scaled.copy(), {}
+        if not np.array_equal(scaled, self.latest):
+            self.latest, self._cache = scaled.copy(), {}
         if what not in self._cache:
             point = self.point(scaled)
             if what == "values":

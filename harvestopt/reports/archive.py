@@ -52,7 +52,7 @@ def _encode(value: Any) -> Any:
         if type(value) is record:
             return {
                 "kind": kind,
-                **{f.name.lstrip("_"): _encode(getattr(value, f.name)) for f in dataclasses.fields(value)},
+                **{f.name.lstrip("_"): _encode(getattr(value, f.name)) for f in dataclasses.fields(record)},
             }
     if isinstance(value, pd.DataFrame):
         columns = [_column(column) for _, column in value.items()]

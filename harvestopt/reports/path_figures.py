@@ -118,7 +118,7 @@ def _control(runs: Mapping[str, Run], name: str, axes: Axes) -> None:
     # An edited model may have other bounds than its problem; a distant bound would flatten the path.
     shown = [] if getattr(main, "_from_model", False) else [b for b in (lower, upper) if abs(b) < reach]
     for number, bound in enumerate(shown):
-        label = None if number else f"bounds [{lower:g}, {upper:g}]"
+        label = "" if number else f"bounds [{lower:g}, {upper:g}]"
         axes.axhline(bound, color="black", linewidth=0.8, linestyle=(0, (6, 3)), label=label)
     _over_time(axes, f"control {name}")
     legend(axes)

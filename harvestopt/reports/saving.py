@@ -95,17 +95,18 @@ def _workbook(result: Any, file: Path) -> None:
         for label, solution in result.solutions.items():
             sheets[label if len(label) <= 31 else f"{label[:26]} ({len(sheets)})"] = solution.to_frame()
     if isinstance(result, Solution) and len(result.certificate.binding):
-        sheets["binding"] = result.certificate.binding.set_index("constraint")
+        sheets["binding"] = result.certificate.binding
     if isinstance(result, Printable):
-        sheets["summary"] = pd.DataFrame(index=pd.Index(result.summary().splitlines(), name="summary"))
+        sheets["summary"] = pd.DataFrame({"summary": result.summary().splitlines()})
     if hasattr(result, "problem"):
-        sheets["problem"] = pd.DataFrame(
-            index=pd.Index(str(result.problem).splitlines(), name="problem file")
-        )
+        sheets["problem"] = pd.DataFrame({"problem file": str(result.problem).splitlines()})
     with pd.ExcelWriter(file, engine="openpyxl") as writer:
         for name, frame in sheets.items():
             _with_text(frame, lambda text: re.sub(r"[\x00-\x08\x0b-\x1f]", " ", text)).to_excel(
-                writer, sheet_name=name, freeze_panes=(1, 0)
+                writer,
+                sheet_name=name,
+                index=name not in ("binding", "summary", "problem"),
+                freeze_panes=(1, 0),
             )
             for cells in writer.sheets[name].columns:
                 longest = max(len(cell.value) if isinstance(cell.value, str) else 0 for cell in cells)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from harvestopt.models.diagnosis import FEASIBILITY_TOLERANCE
-from harvestopt.models.kernel import Array, Mask
+from harvestopt.models.kernel import Array, Indices, Mask
 from harvestopt.models.program import Kind, Program, sums
 from harvestopt.models.sizes import variable_sizes
 
@@ -102,9 +102,9 @@ class Conditions:
         residuals = (self._missed(self.values), self.outside_bounds, self.unbalanced, self.mispriced)
         return max(float(residual.max(initial=0)) for residual in residuals)
 
-    def hessian_in_period_of(self, variable: Array, entries: Array) -> Array:
-        """Hessian entries as valued in the periods `variable`, one for each entry."""
-        return entries * self.program.discount(self.program.hessian_pattern[2] - variable)
+    def hessian_in_period_of(self, periods: Array | Indices, entries: Array) -> Array:
+        """Hessian entries as valued in the given periods, one for each entry."""
+        return entries * self.program.discount(self.program.hessian_pattern[2] - periods)
 
     def _missed(self, values: Array) -> Array:
         gap = np.where(self.equality, np.abs(values), np.where(self.inequality, np.maximum(-values, 0), 0))

@@ -67,7 +67,7 @@ class _System:
             [[half + half.T + short.T @ short, jacobian.T], [jacobian, regular]], format="csr"
         )
         self.matrix = whole[sequence][:, sequence]
-        self.is_choice = np.concatenate([~variables.is_state[order], np.zeros(self.row_count)])[sequence]
+        self.is_choice = np.concatenate([1.0 - variables.is_state[order], np.zeros(self.row_count)])[sequence]
 
     def curves_down(self, by: float) -> bool:
         """Whether the curvature is at least `by` in every direction, per unit of change in the controls."""

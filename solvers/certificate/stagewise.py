@@ -31,7 +31,7 @@ def stagewise_program(stage: Stage) -> Program:
     """Its first two blocks are the stage's `step` and `terminal`."""
     problem, periods, n = stage.problem, stage.periods, stage.state_count
     variables = _variables(stage)
-    index = as_path(stage, np.arange(len(variables.name)))
+    index = as_path(stage, np.arange(len(variables.name), dtype=float))
     columns = np.hstack([index.states, np.vstack([index.controls, index.controls[-1:]])]).astype(np.intp)
     names: list[str] = []
     kinds: list[Kind] = []

@@ -8,7 +8,6 @@ from harvestopt.models.sizes import variable_sizes
 from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
 from harvestopt.solvers.schedule import windows
 
-
 _LEEWAY = 0.1  # of a stock's size
 _LONGEST_LINK = 5  # periods that one row may span before every window must reach the end
 
@@ -93,8 +92,9 @@ def _leniently(
     variables = program.variables
     lower, upper = (_clear_of_cusp(program, point, sizes, side) for side in (-1, 1))
     while True:
+        floor = np.where(unguarded, -1e-3 * sizes, -np.inf)
         relaxed = program.with_bounds(np.where(unguarded, -_LEEWAY * sizes, lower), upper)
-        result = ipopt.run(relaxed, point, sizes, warm)._replace(unguarded=unguarded)
+        result = ipopt.run(relaxed, point, sizes, warm, floor)._replace(unguarded=unguarded)
         negative = unguarded & (result.point < -1e-8 * sizes)
         limited = result.ending is Ending.ITERATION_LIMIT and "max_iter" in ipopt.options
         if limited or result.ending is Ending.STOPPED or not unguarded.any():

@@ -1,5 +1,6 @@
 """One run of IPOPT."""
 
+from collections.abc import Mapping
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -64,6 +65,7 @@ _ENDINGS = {
 }
 _ENDINGS |= dict.fromkeys((5, -4, -5), Ending.STOPPED)
 _INVALID_OPTION = -12
+_PATIENCE = 20  # iterations
 
 
 class Iterate(NamedTuple):
@@ -73,15 +75,24 @@ class Iterate(NamedTuple):
     ending: Ending = Ending.SETTLED
 
 
+class _Solver(cyipopt.Problem):
+    """cyipopt 1.7 drops an exception raised in the Hessian callback, Ctrl-C included, by storing it in an
+    attribute that its own class lacks. A subclass has a `__dict__`, so there it can be found."""
+
+
 class _Callbacks(ScaledProgram):
     history: list[float]
+    lost: Mapping[str, Any]
+    floor: Array | float
+    astray = False
 
     def intermediate(
         self, _mode: int, iteration: int, _objective: float, primal: float, dual: float, *_: Any
     ) -> bool:
         if iteration:
             self.history.append(max(primal, dual))
-        return not expired()
+        self.astray = iteration >= _PATIENCE and bool((self.point(self.latest) < self.floor).any())
+        return not (expired() or self.lost or self.astray)
 
 
 class Ipopt:
@@ -91,17 +102,25 @@ class Ipopt:
         self.options = options
         self.history: list[float] = []
 
-    def run(self, program: Program, point: Array, sizes: Array, warm: Array | None = None) -> Iterate:
-        """Maximise from the point; with `warm` multipliers, staying close to it."""
+    def run(
+        self,
+        program: Program,
+        point: Array,
+        sizes: Array,
+        warm: Array | None = None,
+        floor: Array | float = -np.inf,
+    ) -> Iterate:
+        """Maximise from the point; with `warm` multipliers, staying close to it. Give up below `floor`."""
         none = np.zeros(len(point), bool)
         if not program.variables.free.any():
             return Iterate(point, (program.rows.kind == Kind.OBJECTIVE).astype(float), none)
         scaled = _Callbacks(program, point, sizes)
-        scaled.history = self.history
+        scaled.history, scaled.floor = self.history, floor
         count, start = len(scaled.rows), scaled.inside if warm is None else scaled.start
-        solver = cyipopt.Problem(
+        solver = _Solver(
             len(start), count, scaled, scaled.lower, scaled.upper, np.zeros(count), scaled.row_upper
         )
+        scaled.lost = vars(solver)
         # Left alone, the line search accepts paths that break the dynamics grossly, and can lose its way there.
         gaps = scaled.constraints(start)
         missed = np.nan_to_num(np.abs(np.where(scaled.row_upper > 0, np.minimum(gaps - 1e-2, 0), gaps)).sum())
@@ -112,11 +131,13 @@ class Ipopt:
             start,
             *(() if warm is None else scaled.warm_start(warm)),
         )
+        for _, error, _ in scaled.lost.values():
+            raise error
         if report["status"] == _INVALID_OPTION:
             raise ProblemError(
                 f"IPOPT cannot run with the options {dict(self.options)}. Is one not in this build?"
             )
-        ending = _ENDINGS.get(report["status"], Ending.FAILED)
+        ending = Ending.FAILED if scaled.astray else _ENDINGS.get(report["status"], Ending.FAILED)
         return Iterate(scaled.point(result), scaled.multipliers(report["mult_g"]), none, ending)
 
 

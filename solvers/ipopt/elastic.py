@@ -86,7 +86,9 @@ def _with_state_bounds_as_rows(program: Program, sizes: Array) -> Program:
         columns = np.flatnonzero(variables.is_state & (variables.period > 0) & np.isfinite(bounds))
         names = np.array([f"{variables.name[j]} {comparison} {bounds[j]:g}" for j in columns], dtype=object)
         same = np.ones(len(columns), dtype=np.intp)
-        linear = _extended(linear, Linear(len(rows.kind) + np.arange(len(columns)), columns, sign * same))
+        linear = _extended(
+            linear, Linear(len(rows.kind) + np.arange(len(columns)), columns, np.full(len(same), sign))
+        )
         rows = _joined(
             rows,
             Rows(names, variables.period[columns], Kind.INEQUALITY * same, -sign * bounds[columns], -same),

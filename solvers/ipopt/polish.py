@@ -94,22 +94,22 @@ def _newton_step(now: Conditions, free: Mask, holding: Mask) -> tuple[Array, Arr
         np.concatenate([now.forces, now.row_sizes]),
     )
     damping = _DAMPING * now.stake / (now.forces * now.sizes) * (program.variables.is_state - 1.0)
-    # Rows that may repeat one another give way in proportion to how far they now conflict (Wright 1998).
+    # Rows that may repeat one another give way in proportion to how far they now conflict.
     conflict = np.abs(now.values / now.row_sizes)[holding].max(initial=0)
     doubtful = (program.rows.state < 0) | ~free[program.rows.state]
     give = np.where(doubtful, np.clip(1e3 * conflict, _REDUNDANCY, 1e-3), 0)
     regularity = np.concatenate([np.maximum(damping, -1e-4), give])
 
-    equations, unknowns, entries = map(
-        np.concatenate,
-        zip(
-            (first, second, now.hessian_in_period_of(period[first], now.hessian)),
-            (second, first, now.hessian_in_period_of(period[second], now.hessian) * (first != second)),
-            (column, row, now.adjoint),
-            (row, column, now.jacobian),
-            (everything, everything, regularity * equation_sizes / unknown_sizes),
-            strict=True,
-        ),
+    equations = np.concatenate([first, second, column, row, everything])
+    unknowns = np.concatenate([second, first, row, column, everything])
+    entries = np.concatenate(
+        [
+            now.hessian_in_period_of(period[first], now.hessian),
+            now.hessian_in_period_of(period[second], now.hessian) * (first != second),
+            now.adjoint,
+            now.jacobian,
+            regularity * equation_sizes / unknown_sizes,
+        ]
     )
     entries *= unknown_sizes[unknowns] / equation_sizes[equations]
     residuals = np.concatenate([now.gradient, now.values]) / equation_sizes

@@ -69,12 +69,13 @@ class Sweep:
         seen = np.arange(window.start, window.stop)[:, None] < window.trusted
         path, earnings = follow(self.controls[window.start : window.stop].copy())
         radius, adjoint, least, idle, stepped = 0.25, None, np.inf, 0, False
-        while radius > 1e-13 and idle < 6 and np.isfinite(earnings).all():
+        while radius > (1e-6 if self.obstacle else 1e-15) and idle < 6 and np.isfinite(earnings).all():
             checkpoint()
             adjoint = adjoint or Adjoint(stage, path, self.widths, window.start, final_prices)
             sizes = np.maximum(self.sizes, np.abs(path.controls).max(axis=0))
             terms, bending = adjoint.forces(sizes)
-            stake = max(np.abs(earnings).max(), np.median(bending * sizes * discount[:-1, None])) or 1.0
+            curved = 0 if stage.step.kinks else np.median(bending * sizes * discount[:-1, None])
+            stake = max(np.abs(earnings).max(), curved) or 1.0
             # As in the certificate, the curvature at a kink or an edge must not excuse a residual.
             forces = terms + np.minimum(bending, np.maximum(terms, stake / sizes)) + 1e-7 * stake / sizes
             held = np.where(adjoint.gradient > 0, path.controls >= stage.upper, path.controls <= stage.lower)

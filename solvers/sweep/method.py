@@ -24,14 +24,14 @@ class SweepMethod:
         problem = stage.problem
         if constraints := problem.constraints + problem.terminal_constraints:
             raise NotApplicable(
-                f'The sweep does not apply: it handles bounds on the controls, but not the constraint "{constraints[0]}". '
-                'Use method="ipopt".'
+                "The sweep does not apply: it handles bounds on the controls, but not the constraint "
+                f'"{constraints[0]}". Use method="ipopt".'
             )
         require_known(options, ("max_iter", "relaxation", "tol"), "an option of the sweep")
         self.stage, self.program, self.options = stage, stagewise_program(stage), options
         stretches = len(list(windows(stage.periods, problem.discount_factor)))
         self.max_iter = fields.whole_number(
-            options.get("max_iter", 1000 * stretches), 'options["max_iter"]', least=0
+            options.get("max_iter", 400 * stretches), 'options["max_iter"]', least=0
         )
         self.tol = _fraction(options.get("tol", 1e-10), "tol")
         self.relaxation = _fraction(options["relaxation"], "relaxation") if "relaxation" in options else None

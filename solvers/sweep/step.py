@@ -1,7 +1,7 @@
 """The accelerated update of the controls.
 
 The plain sweep moves the controls along ∂H/∂u. Here several linearised sweeps are combined by conjugate
-gradients, to maximise g·d + ½ d·Hd over a box (after Lin & Moré 1999). Because H includes what the controls do
+gradients, to maximise g·d + ½ d·Hd over a box. Because H includes what the controls do
 through the states, this also finds singular arcs, on which the Hamiltonian is flat in the control.
 """
 

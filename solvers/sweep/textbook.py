@@ -1,4 +1,4 @@
-"""The sweep as textbooks give it (Lenhart & Workman 2007), for teaching and comparison.
+"""The sweep as textbooks give it, for teaching and comparison.
 
 Each iteration sets u to (1 - w) u + w argmax H, with a fixed weight w, and it stops when the maximiser is
 within `tol` of u, relative to the control's size. It has no step control, so it may cycle for ever.

@@ -1,0 +1,89 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from examples import CASES
+from typer.testing import CliRunner
+
+import harvestopt as ho
+from harvestopt.cli.commands import app
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda line, *more: CliRunner().invoke(
+        app, [*line.split(), *map(str, more)], catch_exceptions=False
+    )
+
+
+def test_list(run):
+    output = run("list").stdout
+    assert all(name in output for name in ho.catalogue().index)
+
+
+def test_show_prints_a_file_to_start_from(run, tmp_path):
+    assert "# assumed" in run("show ricker").stdout
+    (tmp_path / "mine.toml").write_text(
+        run("show ricker --set r=1.8 --set x=0.3 --set h=0: --set horizon=9").stdout
+    )
+    changes = {"parameters": {"r": 1.8}, "states": {"x": 0.3}, "controls": {"h": (0, None)}, "horizon": 9}
+    assert ho.load("mine.toml") == ho.load("ricker").replace(**changes)
+
+
+def test_simulate(run):
+    run("simulate stage-structured --set h=0.35 --out run.csv")
+    assert pd.read_csv("run.csv")["reward"].sum() == pytest.approx(2.0360, abs=5e-5)
+
+
+def test_solve_with_options(run):
+    result = run("solve stage-structured --method sweep --option relaxation=0.2 --set h=0:0.4 --out r.json")
+    assert "by sweep: objective 2.04616" in result.stdout
+    assert ho.load("r.json").iterations > 30
+
+
+def test_compare_writes_both_files(run, tmp_path):
+    result = run("compare food-chain --constant 0.5 --constant e1=0.1,e2=0.9 --out r.xlsx --plot r.png")
+    assert result.exit_code == 0
+    assert "agree" in result.stdout
+    assert {"comparison", "ipopt", "e1=0.1, e2=0.9"} < set(pd.read_excel("r.xlsx", sheet_name=None))
+    assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve rickr", 'Did you mean "ricker"'),
+        ("solve ricker --set rr=2", 'Did you mean "r"'),
+        ("solve ricker --set r", "name=value"),
+        ("solve ricker --set r=fast", "Give a number"),
+        ("solve ricker --set h=0.3", "h=0:0.5"),
+        ("solve ricker --method newtn", "not a method"),
+        ("solve ricker --plot r.txt", ".png"),
+        ("compare ricker --constant much", "Give a number"),
+    ],
+)
+def test_bad_input_exits_2(run, line, message):
+    result = run(line)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert message in result.stderr
+
+
+@pytest.mark.parametrize("verb", ["solve", "compare"])
+def test_no_solution_exits_1(run, verb, tmp_path):
+    result = run(f"{verb} --plot r.png", CASES / "unreachable-target.toml")
+    assert result.exit_code == 1
+    assert "x >= 0.9" in result.output
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_loads_no_heavy_library():
+    command = [sys.executable, "-X", "importtime", "-m", "harvestopt", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "compare" in result.stdout
+    assert not [name for name in ("pyomo", "sympy", "matplotlib", "pandas") if name in result.stderr]
+
+
+def test_the_public_names_exist():
+    assert all(callable(getattr(ho, name)) for name in ho.__all__)

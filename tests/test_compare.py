@@ -1,0 +1,62 @@
+import pytest
+from examples import case, stock
+
+import harvestopt as ho
+from harvestopt import comparison
+
+
+def test_the_table_and_the_verdict():
+    result = ho.compare(ho.load("ricker"), constants=[0.22, {"h": 0.25}, 0.9])
+    frame = result.to_frame()
+    assert list(frame.index) == ["ipopt", "sweep", "constant", "h=0.22", "h=0.25", "h=0.9", "no harvest"]
+    assert list(frame) == [
+        "objective",
+        "gap",
+        "control_distance",
+        "converged",
+        "iterations",
+        "seconds",
+        "note",
+    ]
+    assert result.agree
+    assert result.best is result.solutions["ipopt"]
+    assert frame["gap"]["h=0.22"] == pytest.approx(1 - 0.0605386 / 0.0627550, rel=1e-4)
+    assert not frame["converged"]["h=0.9"]
+    assert "outside its bounds" in frame["note"]["h=0.9"]
+    assert "<table" in result._repr_html_()
+
+
+def test_a_method_that_does_not_apply_says_why():
+    result = ho.compare(case("catch-stability"))
+    assert "does not apply" in result.to_frame()["note"]["sweep"]
+    assert not result.agree
+    assert "not cross-checked" in result.verdict
+    assert result.best.method == "ipopt"
+
+
+def test_when_everything_fails_there_is_no_best():
+    result = ho.compare(case("unreachable-target"))
+    assert (result.best, result.agree, result.solutions) == (None, False, {})
+    assert result.to_frame()["objective"].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("stuck", "verdict"),
+    [
+        (["ipopt"], "different local optima. sweep has the best"),
+        (["ipopt", "sweep"], '"constant" does better'),
+    ],
+)
+def test_a_poorer_local_optimum_is_called_out(monkeypatch, stuck, verdict):
+    def solve(problem, method, **arguments):
+        return ho.solve(problem, method, guess={"h": -1} if method in stuck else None, **arguments)
+
+    monkeypatch.setattr(comparison, "solve", solve)
+    result = ho.compare(stock("x", "h^2 + 0.1*h", h=(-1, 1), horizon=3))
+    assert not result.agree
+    assert verdict in result.verdict
+
+
+def test_a_bad_constant_is_refused():
+    with pytest.raises(ho.ProblemError, match="not a control"):
+        ho.compare(stock(), [{"E": 1}])
