@@ -9,8 +9,8 @@ from harvestopt.models.kernel import Array
 from harvestopt.models.problem import Problem
 from harvestopt.models.stage import Stage
 from harvestopt.solvers.assembly import as_solution
-from harvestopt.solvers.attempt import Failure
 from harvestopt.solvers.constant import follow
+from harvestopt.solvers.explanation import final_failure
 from harvestopt.solvers.solution import Solution
 
 
@@ -18,8 +18,5 @@ from harvestopt.solvers.solution import Solution
 def hold_constant(problem: Problem, levels: Array, label: str) -> Solution:
     began, stage = time.perf_counter(), Stage(problem, solved_periods(problem))
     attempt, _ = follow(stage, np.tile(levels, (stage.periods, 1)), [])
-    if not attempt.failure and not is_truncated_safely(stage, attempt.path):
-        attempt.failure = Failure(
-            "The discounted rewards do not die away, so their infinite sum is not known."
-        )
+    attempt.failure = final_failure(stage, attempt, None)
     return as_solution(stage, label, attempt, [attempt], began)

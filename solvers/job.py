@@ -64,7 +64,7 @@ class Job:
         else:
             attempt.failure = final_failure(self.stage, attempt, self.seeds if self.model is None else None)
         if rival := self.search.better_path(attempt):
-            self.note = f"This is not the best path: one that is feasible but not certified earns {rival.objective:.10g}."
+            self.note = f"A feasible path that could not be certified earns more: {rival.objective:.10g}."
         elif late and tried < self.starts:
             self.note = f"{passed} after {tried} of {self.starts} starts."
         return attempt
@@ -108,7 +108,7 @@ class Job:
             return
         method = self._method()
         if math.isinf(self.problem.horizon) and self.model is None:
-            # If a constant harvest still gains much at the artificial end, no optimum there can be trusted.
+            # If a constant harvest still gains much at the artificial end, no optimum can be trusted.
             constant = self.seeds.best_constant()
             if stage.rewards(constant)[-2] > 0 and not is_truncated_safely(stage, constant):
                 self.search.attempts.append(follow(stage, constant.controls, [], optimal=True)[0])

@@ -132,6 +132,15 @@ def test_a_nonlinear_function_of_a_long_sum():
     )
 
 
+def test_one_variable_in_two_places_of_some_rows(model):
+    h = model.control
+    model.objective.expr -= sum(h["h", t] * h["h", 0] for t in model.periods)
+    program = Reading(model).program
+    first, second, _ = program.hessian_pattern
+    entries = program.hessian(np.ones(61), 1.0 * (program.rows.name == "the objective"))
+    assert entries[(first == 31) & (second == 31)].sum() == pytest.approx(-2)
+
+
 def test_an_infeasible_edit_is_named_and_leaves_the_values(model):
     before = ho.solve(model).controls["h"][3]
     model.target = pyo.Constraint(expr=model.state["x", 2] >= 0.95)

@@ -1,8 +1,7 @@
 """A Pyomo model, as it stands after any edits, read into a sparse program."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from harvestopt.models.clock import checkpoint
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.kernel import Array, Indices
 from harvestopt.models.program import Block, Kind, Linear, Program, Rows, Variables
-from harvestopt.transcribe.shapes import Shapes, Unsupported, role_of, value_of
+from harvestopt.transcribe.shapes import Term, Unsupported, blocks_of, role_of, value_of
 
 _LONGEST_UNSPLIT_SUM = 12
 _UNKNOWN = np.iinfo(np.intp).max  # a period still to be inferred
@@ -35,7 +34,7 @@ class Reading:
         self._rows: list[tuple[str, int, Kind, int]] = []
         self._offsets: list[float] = []
         self._linear: list[tuple[int, int, float]] = []
-        self._shapes = Shapes(self._column_of, self._lift)
+        self._terms: list[Term] = []
         _refuse_other_components(model)
         with PauseGC():
             for component, names, times in (
@@ -46,12 +45,12 @@ class Reading:
                     checkpoint()
                     for name in names:
                         self._add_variable(component[name, t], name, t, is_state=component is model.state)
-            self._read_constraints()
+            for constraints in model.component_objects(pyo.Constraint, active=True):
+                self._read_constraints(constraints)
             objective = _only_objective(model)
             self.sign = 1.0 if objective.sense == pyo.maximize else -1.0
-            with _naming(objective):
-                self._add_terms(objective.expr, None, self.sign)
-            self.program = self._assemble()
+            self._add_terms(objective.expr, None, self.sign)
+            self.program = self._assemble(self._compile())
 
     def values(self) -> Array:
         """The model's present values; NaN where it has none."""
@@ -89,64 +88,69 @@ class Reading:
         self._sources.append(source)
         self._variables.append(variable)
 
-    def _column_of(self, variable: Any) -> int:
-        if id(variable) not in self._columns:
-            if variable.model() is not self.model:
-                raise ProblemError(f"{variable.name} belongs to another model. Use this model's variables.")
-            self._add_variable(variable, f"model.{variable.parent_component().name}", _UNKNOWN)
-        return self._columns[id(variable)]
-
-    def _lift(self, total: Any) -> int:
-        if id(total) not in self._columns:
-            name = f"a long sum (number {len(self._sources)})"
-            self._register(total, (name, _UNKNOWN, -math.inf, math.inf, True))
-            row = self._add_row(name, _UNKNOWN, Kind.DYNAMICS, self._columns[id(total)])
-            self._linear.append((row, self._columns[id(total)], -1.0))
-            self._add_terms(total, row, 1.0)
-        return self._columns[id(total)]
+    def _column_of(self, node: Any) -> int:
+        if (column := self._columns.get(id(node))) is not None:
+            return column
+        column = len(self._sources)
+        if role_of(node) != "variable":
+            name = f"a long sum (number {column})"
+            self._register(node, (name, _UNKNOWN, -math.inf, math.inf, True))
+            row = self._add_row(name, _UNKNOWN, Kind.DYNAMICS, column)
+            self._linear.append((row, column, -1.0))
+            self._add_terms(node, row, 1.0)
+        elif node.model() is self.model:
+            self._add_variable(node, f"model.{node.parent_component().name}", _UNKNOWN)
+        else:
+            raise ProblemError(f"{node.name} belongs to another model. Use this model's variables.")
+        return column
 
     def _add_row(self, name: str, period: int, kind: Kind, state: int = -1) -> int:
         self._rows.append((name, period, kind, state))
         self._offsets.append(0.0)
         return len(self._rows) - 1
 
-    def _read_constraints(self) -> None:
-        model = self.model
-        for component in model.component_objects(pyo.Constraint, active=True):
-            for index, constraint in component.items():
-                if not constraint.active:
-                    continue
-                checkpoint()
-                relation = constraint.expr
-                equality = isinstance(relation, EqualityExpression)
-                if (
-                    component is model.dynamics
-                    and equality
-                    and relation.args[0] is model.state[index[0], index[1] + 1]
-                ):
-                    row = (
-                        f"the dynamics of {index[0]}",
-                        index[1],
-                        Kind.DYNAMICS,
-                        self._column_of(relation.args[0]),
-                    )
-                else:
-                    row = (
-                        _label(model, component, index),
-                        _UNKNOWN,
-                        Kind.EQUALITY if equality else Kind.INEQUALITY,
-                        -1,
-                    )
-                with _naming(constraint):
-                    if not isinstance(relation, EqualityExpression | InequalityExpression | RangedExpression):
-                        if relation is pyo.Constraint.Feasible:
-                            continue
-                        raise Unsupported(str(relation))
-                    for low, high in zip(relation.args, relation.args[1:], strict=False):
-                        if not (_is_no_limit(low, -math.inf) or _is_no_limit(high, math.inf)):
-                            number = self._add_row(*row)
-                            self._add_terms(high, number, 1.0)
-                            self._add_terms(low, number, -1.0)
+    def _read_constraints(self, component: Any) -> None:
+        for index, constraint in component.items():
+            if not constraint.active:
+                continue
+            checkpoint()
+            relation = constraint.expr
+            kind = Kind.EQUALITY if isinstance(relation, EqualityExpression) else Kind.INEQUALITY
+            sides: Any = getattr(relation, "args", ())
+            if not isinstance(relation, EqualityExpression | InequalityExpression | RangedExpression):
+                sides = (0, 0) if pyo.value(relation) else (1, 0)  # Constraint.Feasible or Infeasible
+            elif (
+                component is self.model.dynamics
+                and kind == Kind.EQUALITY
+                and self._is_next_state(sides[0], *index)
+            ):
+                column = self._columns[id(sides[0])]
+                row = self._add_row(f"the dynamics of {index[0]}", index[1], Kind.DYNAMICS, column)
+                self._linear.append((row, column, -1.0))
+                self._add_terms(sides[1], row, 1.0)
+                continue
+            for low, high in pairwise(sides):
+                if not (_is_no_limit(low, -math.inf) or _is_no_limit(high, math.inf)):
+                    row = self._add_row(_label(self.model, component, index), _UNKNOWN, kind)
+                    self._add_terms(high, row, 1.0)
+                    self._add_terms(low, row, -1.0)
+
+    def _is_next_state(self, node: Any, name: str, t: int) -> bool:
+        return id(node) in self._columns and self._variables[self._columns[id(node)]][:2] == (name, t + 1)
+
+    def _compile(self) -> list[Block]:
+        blocks = []
+        while self._terms:  # a long sum found on the way brings terms of its own
+            terms, self._terms = self._terms, []
+            try:
+                blocks += blocks_of(terms, self._column_of)
+            except Unsupported as error:
+                what, row = error.args
+                raise ProblemError(
+                    f"{self._rows[row][0]} uses {what}, which is not supported. "
+                    "Write it with + - * / **, exp, log, log10, sqrt, sin, cos, tanh and abs."
+                ) from None
+        return blocks
 
     def _add_terms(self, node: Any, row: int | None, factor: float) -> None:
         """Add `factor * node` to a row. With no row it is part of the objective, where each term gets one."""
@@ -170,7 +174,7 @@ class Reading:
             elif _is_constant(node):
                 self._offsets[row] += factor * value_of(node)
             else:
-                self._shapes.add(node, row, factor)
+                self._terms.append(Term(node, row, factor))
 
     def _discount_power(self, node: Any) -> int | None:
         """The t of `model.discount_factor**t`, kept apart because the weight itself may underflow."""
@@ -179,7 +183,7 @@ class Reading:
         base, power = node.args if hasattr(node, "args") and node.getname() == "pow" else (None, None)
         return power if base is self.model.discount_factor and isinstance(power, int) else None
 
-    def _assemble(self) -> Program:
+    def _assemble(self, blocks: list[Block]) -> Program:
         names, periods, lower, upper, is_state = zip(*self._variables, strict=True)
         variables = Variables(
             np.array(names, dtype=object),
@@ -198,7 +202,6 @@ class Reading:
         )
         entries = np.array(self._linear).reshape(-1, 3)
         linear = Linear(entries[:, 0].astype(np.intp), entries[:, 1].astype(np.intp), entries[:, 2])
-        blocks = self._shapes.blocks()
         _infer_periods(variables.period, rows.period, linear, blocks)
         return Program(variables, rows, linear, blocks, value_of(self.model.discount_factor))
 
@@ -217,7 +220,7 @@ def _infer_periods(of_variables: Indices, of_rows: Indices, linear: Linear, bloc
 
 
 def _is_constant(node: Any) -> bool:
-    return role_of(node) in ("number", "constant")
+    return role_of(node) == "constant"
 
 
 def _is_no_limit(side: Any, infinity: float) -> bool:
@@ -250,18 +253,3 @@ def _refuse_other_components(model: Any) -> None:
                 f"{component.name} is a {kind.__name__}, which IPOPT cannot solve. "
                 "Remove it, or state it with continuous variables and constraints."
             )
-
-
-@contextmanager
-def _naming(component: Any) -> Iterator[None]:
-    try:
-        yield
-    except Unsupported as error:
-        raise ProblemError(
-            f"{component.name} uses {error}, which is not supported. "
-            "Write it with + - * / **, exp, log, log10, sqrt, sin, cos, tanh and abs."
-        ) from None
-    except RecursionError:
-        raise ProblemError(
-            f"{component.name} is nested too deeply. Give parts of it their own variables."
-        ) from None

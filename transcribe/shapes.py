@@ -1,13 +1,14 @@
 """Pyomo expressions grouped by shape: the same operations, whatever the variables and numbers in them."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr
 
+from harvestopt.models.clock import checkpoint
 from harvestopt.models.kernel import Kernel
 from harvestopt.models.program import Block
 from harvestopt.models.tree import FUNCTIONS, Tree
@@ -22,16 +23,15 @@ _OPERATIONS = (
     (numeric_expr.NegationExpression, "neg"),
     (numeric_expr.MinExpression, "min"),
     (numeric_expr.MaxExpression, "max"),
-    (numeric_expr.UnaryFunctionExpression, "function"),
 )
 
 
 class Unsupported(Exception):
-    """An operation without the derivatives that IPOPT needs. Its argument names it."""
+    """An operation without the derivatives that IPOPT needs. Its arguments are its name, then its row."""
 
 
 class _Roles(dict[type, str]):
-    """What each class of node is: "number", "constant", "variable", "named", or its operation."""
+    """What each class of node is: "constant", "variable", "named", or its operation."""
 
     def of(self, node: Any) -> str:
         if (role := self.get(type(node))) is None:
@@ -40,9 +40,7 @@ class _Roles(dict[type, str]):
 
     @staticmethod
     def _classify(node: Any) -> str:
-        if type(node) in native_numeric_types:
-            return "number"
-        if not node.is_potentially_variable():
+        if type(node) in native_numeric_types or not node.is_potentially_variable():
             return "constant"
         if node.is_variable_type():
             return "variable"
@@ -51,7 +49,7 @@ class _Roles(dict[type, str]):
         for base, operation in _OPERATIONS:
             if isinstance(node, base):
                 return operation
-        raise Unsupported(node.getname())
+        return "function"
 
 
 role_of = _Roles().of
@@ -65,72 +63,112 @@ def value_of(node: Any) -> float:
         return math.nan
 
 
-class Shapes:
-    """Collects terms, and compiles one kernel for each shape among them."""
-
-    def __init__(self, column_of: Callable[[Any], int], lift: Callable[[Any], int]) -> None:
-        self._column_of, self._lift = column_of, lift
-        self._terms: dict[tuple[Tree, ...], list[tuple[list[int], list[float], int, float]]] = {}
-        self._constants: dict[int, float] = {}
-
-    def add(self, expression: Any, row: int, coefficient: float) -> None:
-        columns: list[int] = []
-        numbers: list[float] = []
-        parts: list[Tree] = []  # named expressions, each walked once
-        seen: dict[int, Tree] = {}
-        constants = self._constants
-
-        def walk(node: Any) -> Tree:
-            role = role_of(node)
-            if role == "number" or role == "constant":
-                if role == "constant" and id(node) not in constants:
-                    constants[id(node)] = value_of(node)
-                numbers.append(node if role == "number" else constants[id(node)])
-                return f"number{len(numbers) - 1}"
-            if role == "variable" or role == "named" or (role == "+" and node.nargs() > _LONGEST_SUM):
-                if id(node) not in seen:
-                    if role == "named":
-                        parts.append(walk(node.expr))
-                        seen[id(node)] = f"part{len(parts) - 1}"
-                    else:
-                        columns.append(self._column_of(node) if role == "variable" else self._lift(node))
-                        seen[id(node)] = f"variable{len(columns) - 1}"
-                return seen[id(node)]
-            if role == "function":
-                return _call(node.getname(), walk(node.arg(0)))
-            return (role, *map(walk, node.args))
-
-        parts.append(walk(expression))
-        self._terms.setdefault(tuple(parts), []).append((columns, numbers, row, coefficient))
-
-    def blocks(self) -> list[Block]:
-        return [_compile(parts, terms) for parts, terms in self._terms.items()]
+class Term(NamedTuple):
+    expression: Any
+    row: int
+    coefficient: float
 
 
-def _call(function: str, argument: Tree) -> Tree:
+class _Mixed(Exception):
+    """The terms being walked are not all of one shape. Its argument tells, for each, which kind it is."""
+
+
+def blocks_of(terms: list[Term], column_of: Callable[[Any], int]) -> list[Block]:
+    """One compiled block for each shape. `column_of` numbers a variable, or a long sum that stands as one."""
+    blocks, batches = [], [terms] if terms else []
+    while batches:
+        checkpoint()
+        batch = batches.pop()
+        try:
+            blocks.append(_Walk(batch, column_of).block())
+        except _Mixed as mixed:
+            groups: dict[Any, list[Term]] = {}
+            for kind, term in zip(mixed.args[0], batch, strict=True):
+                groups.setdefault(kind, []).append(term)
+            batches += groups.values()
+        except (Unsupported, RecursionError) as error:
+            raise Unsupported(
+                error.args[0] if isinstance(error, Unsupported) else "too deep a nesting", batch[0].row
+            ) from None
+    return blocks
+
+
+class _Walk:
+    """Walks many expressions in step, a list of nodes at a time, which keeps the loops over periods in C."""
+
+    def __init__(self, terms: list[Term], column_of: Callable[[Any], int]) -> None:
+        self._terms, self._column_of = terms, column_of
+        self._variables: list[Sequence[Any]] = []
+        self._constants: dict[str, float] = {}
+        self._data: dict[str, list[float]] = {}
+        self._parts: dict[str, Tree] = {}  # named expressions, each walked once
+        self._seen: dict[tuple[int, ...], str] = {}
+
+    def block(self) -> Block:
+        expressions, rows, coefficients = zip(*self._terms, strict=True)
+        tree = self._tree(expressions)
+        columns = (
+            np.array([list(map(self._column_of, nodes)) for nodes in self._variables], np.intp)
+            .reshape(-1, len(rows))
+            .T
+        )
+        # The Hessian would miscount one variable in two places, as in x[t]*x[0] at t = 0.
+        if (np.diff(np.sort(columns), axis=1) == 0).any():
+            raise _Mixed([tuple(map(row.index, row)) for row in columns.tolist()])
+        variables = [f"variable{k}" for k in range(columns.shape[1])]
+        kernel = Kernel([tree], self._parts, variables, list(self._data), self._constants, len(rows))
+        data = np.array(list(self._data.values())).reshape(-1, len(rows)).T
+        return Block(
+            kernel, np.ascontiguousarray(columns), data, np.array(rows)[:, None], np.array(coefficients)
+        )
+
+    def _tree(self, nodes: Sequence[Any]) -> Tree:
+        samples = dict(zip(map(type, nodes), nodes, strict=True)).values()
+        role = role_of(nodes[0]) if len(samples) == 1 else _common([role_of(node) for node in nodes])
+        if role == "constant":
+            return self._number(nodes)
+        if role in ("variable", "named"):
+            return self._shared(nodes, role)
+        arguments = [node.args for node in nodes]
+        if _common(list(map(len, arguments))) > _LONGEST_SUM and role == "+":
+            return self._shared(nodes, "variable")
+        branches = [self._tree(branch) for branch in zip(*arguments, strict=True)]
+        return (
+            _call(_common([node.getname() for node in nodes]), *branches)
+            if role == "function"
+            else (role, *branches)
+        )
+
+    def _number(self, nodes: Sequence[Any]) -> str:
+        name = f"number{len(self._constants) + len(self._data)}"
+        values = {key: value_of(node) for key, node in dict(zip(map(id, nodes), nodes, strict=True)).items()}
+        if len(set(values.values())) == 1:
+            self._constants[name] = values[id(nodes[0])]
+        else:
+            self._data[name] = [values[id(node)] for node in nodes]
+        return name
+
+    def _shared(self, nodes: Sequence[Any], role: str) -> str:
+        if (key := tuple(map(id, nodes))) not in self._seen:
+            if role == "named":
+                part = self._tree([node.expr for node in nodes])
+                self._seen[key] = f"part{len(self._parts)}"
+                self._parts[self._seen[key]] = part
+            else:
+                self._seen[key] = f"variable{len(self._variables)}"
+                self._variables.append(nodes)
+        return self._seen[key]
+
+
+def _common(kinds: list[Any]) -> Any:
+    if kinds.count(kinds[0]) < len(kinds):
+        raise _Mixed(kinds)
+    return kinds[0]
+
+
+def _call(function: str, *arguments: Tree) -> Tree:
     if function == "log10":
-        return ("/", ("log", argument), math.log(10))
+        return ("/", ("log", *arguments), math.log(10))
     if function not in FUNCTIONS:
         raise Unsupported(function)
-    return (function, argument)
-
-
-def _compile(parts: tuple[Tree, ...], terms: list[tuple[list[int], list[float], int, float]]) -> Block:
-    columns, numbers, rows, coefficients = zip(*terms, strict=True)
-    table = np.array(numbers, dtype=float)
-    varies = (table != table[0]).any(axis=0)
-    kernel = Kernel(
-        outputs=parts[-1:],
-        definitions={f"part{k}": part for k, part in enumerate(parts[:-1])},
-        variables=[f"variable{k}" for k in range(len(columns[0]))],
-        data=[f"number{k}" for k in np.flatnonzero(varies)],
-        constants={f"number{k}": float(table[0, k]) for k in np.flatnonzero(~varies)},
-        rows=len(terms),
-    )
-    return Block(
-        kernel,
-        np.array(columns, dtype=np.intp),
-        table[:, varies],
-        np.array(rows)[:, None],
-        np.array(coefficients),
-    )
+    return (function, *arguments)
