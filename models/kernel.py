@@ -1,8 +1,8 @@
 """Equations differentiated once, then evaluated for many periods at a time in compiled code."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import symengine
@@ -75,12 +75,17 @@ class Compiled:
         return Compiled([*self._inputs, offset], expressions, set(), work=0)
 
 
-class Derivative:
-    """The entries of a sparse matrix that are not identically zero: `values[:, k]` is at `(i[k], j[k])`."""
+class Derivative(NamedTuple):
+    """The entries of a sparse matrix that are not identically zero: `values(rows)[:, k]` is at `i[k], j[k]`."""
 
-    def __init__(self, entries: dict[tuple[int, int], Any], compiled: Compiled) -> None:
-        self.i, self.j = np.array(list(entries), dtype=np.intp).reshape(-1, 2).T
-        self.values = compiled.kept_finite
+    i: Indices
+    j: Indices
+    values: Callable[[Array], Array]
+
+
+def _derivative(entries: dict[tuple[int, int], Any], compiled: Compiled) -> Derivative:
+    i, j = np.array(list(entries), dtype=np.intp).reshape(-1, 2).T
+    return Derivative(i, j, compiled.kept_finite)
 
 
 class Kernel:
@@ -105,8 +110,8 @@ class Kernel:
         self._inputs = [symengine.Symbol(f"input{k}") for k in range(len(variables) + len(data))]
         self._variables = self._inputs[: len(variables)]
         self._names = {**constants, **dict(zip([*variables, *data], self._inputs, strict=True))}
-        size = sum(size for size, _ in expanded_shape(self._outputs, definitions, self._names))
-        self._work = size * rows
+        self.size = sum(size for size, _ in expanded_shape(self._outputs, definitions, self._names))
+        self._work = self.size * rows
         self._algebra = Algebra(rounded=True)
         self._rounded = self._fold(self._algebra)
         self.kinks = len(self._algebra.kink_widths)
@@ -125,7 +130,7 @@ class Kernel:
     @cached_property
     def jacobian(self) -> Derivative:
         entries = self._gradients(self._rounded)
-        return Derivative(entries, self._compile(entries.values(), growth=len(self._variables) / 2))
+        return _derivative(entries, self._compile(entries.values(), growth=len(self._variables) / 2))
 
     @cached_property
     def hessian(self) -> Derivative:
@@ -135,7 +140,7 @@ class Kernel:
             *(weight * output for weight, output in zip(weights, self._rounded, strict=True))
         )
         entries = self._gradients([total.diff(variable) for variable in self._variables], triangle=True)
-        return Derivative(entries, self._compile(entries.values(), weights, growth=len(entries)))
+        return _derivative(entries, self._compile(entries.values(), weights, growth=len(entries)))
 
     def kink_scales(self, rows: Array, sizes: Array) -> Array:
         """For each kink, the most that its argument moves when the variables move by their sizes."""
@@ -150,7 +155,7 @@ class Kernel:
     @cached_property
     def _kink_slopes(self) -> Derivative:
         entries = self._gradients(list(self._algebra.kink_widths))
-        return Derivative(entries, self._compile(entries.values()))
+        return _derivative(entries, self._compile(entries.values()))
 
     def _fold(self, algebra: Algebra) -> list[Any]:
         return [

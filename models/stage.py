@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harvestopt.models.chained import kernel_for
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.equations import problem_constants, problem_series
 from harvestopt.models.horizon import weights
@@ -66,7 +67,9 @@ class Stage:
     def kernel(self, outputs: Iterable[Tree], rows: int) -> Kernel:
         problem = self.problem
         variables, data = [*problem.states, *problem.controls], [*problem_series(problem), "t"]
-        return Kernel(outputs, self.equations.definitions, variables, data, problem_constants(problem), rows)
+        return kernel_for(
+            outputs, self.equations.definitions, variables, data, problem_constants(problem), rows
+        )
 
     @cached_property
     def step(self) -> Kernel:

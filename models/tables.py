@@ -29,6 +29,8 @@ def read_column(path: Path, column: str) -> list[float]:
                 f'"{path}", line {line}, has {len(row)} cells under {len(header)} headings. '
                 "Give each row one cell per heading, and write decimals with a point."
             )
+        if row[0].casefold() in ("total", "sum", "mean", "average"):
+            raise ProblemError(f'"{path}", line {line}, is a "{row[0]}" row and not a period. Remove it.')
         cells[line] = row[positions[0]].replace("−", "-")
     return _numbers(path, column, cells, comma_separated=delimiter == ",")
 
@@ -47,6 +49,8 @@ def _from_heading(path: Path, text: str, column: str) -> tuple[str, Rows]:
         headings = max([headings, *(row for _, row in rows[:1])], key=len)
         starts = [k for k, (_, row) in enumerate(rows) if column.casefold() in map(str.casefold, row)]
         readings += [(delimiter, rows[start:]) for start in starts[:1]]
+    if not headings:
+        raise ProblemError(f'"{path}" is empty. Give it a heading "{column}" and a number for each period.')
     if not readings:
         raise ProblemError(f'"{path}" has no column "{column}". {suggest(column, headings)}')
     return max(readings, key=lambda reading: len(reading[1][0][1]))
@@ -61,10 +65,10 @@ def _numbers(path: Path, column: str, cells: dict[int, str], *, comma_separated:
             f'"{path}", line {line}: "{cell}" could have a decimal mark or a thousands separator. '
             "Save the file comma-separated, with decimal points and no thousands separators."
         )
-    numbers = []
+    numbers, mixed = [], any("." in cell for cell in marked.values())
     for line, cell in cells.items():
         plain = cell.replace(",", ".")
-        if not _NUMBER.fullmatch(plain) or (decimal_comma and "." in cell):
+        if not _NUMBER.fullmatch(plain) or (mixed and "," in cell):
             raise ProblemError(
                 f'"{path}", line {line}: "{column}" is {repr(cell) if cell else "empty"}. '
                 "Give a plain number in every row, all with the same decimal mark."

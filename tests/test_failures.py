@@ -26,7 +26,11 @@ def test_an_unbounded_objective_names_the_control(method, reward):
 @every
 @pytest.mark.parametrize(
     ("keys", "where"),
-    [({"reward": "log(x - 5) + h"}, "reward"), ({"growth": "sqrt(x - 2) - h"}, r'dynamics\["x"\]')],
+    [
+        ({"reward": "log(x - 5) + h"}, "reward"),
+        ({"reward": "h/t"}, "reward"),
+        ({"growth": "sqrt(x - 2) - h"}, r'dynamics\["x"\]'),
+    ],
 )
 def test_a_domain_error_names_the_equation(method, keys, where):
     with pytest.raises(ho.SolveError, match=f"{where} is undefined"):

@@ -77,6 +77,7 @@ def test_a_parameter_from_a_csv_column(tmp_path, content):
         ("year,price\n1,NA\n2,2", "line 2: .* 'NA'"),
         ("year,price\n1,1,5\n2,2", "line 2, has 3 cells"),
         ("year;price\n1;1,500\n2;2", "thousands separator"),
+        ("year,price\n1,1\nTotal,1", "line 3, is a"),
         ("price,Price\n1,1\n2,2", "2 columns named"),
     ],
 )

@@ -189,9 +189,20 @@ def test_an_infinite_horizon_model():
     )
 
 
-@pytest.mark.parametrize("name", ["awkward-names", "lotka-volterra-fishing", "catch-stability"])
-def test_derivatives_are_exact(name):
-    program = Reading(ho.to_pyomo(case(name).replace(horizon=8))).program
+COMPETITORS = stock(
+    states=dict.fromkeys("xyzw", 0.5),
+    dynamics=None,
+    rates={s: f"{s}*(1 - {s} - h - sin(t)*(x + y*z + w)/(1 + {s}))" for s in "xyzw"},
+    scheme="rk4",
+    step=0.2,
+)
+
+
+@pytest.mark.parametrize(
+    "problem", [*map(case, ["awkward-names", "lotka-volterra-fishing", "catch-stability"]), COMPETITORS]
+)
+def test_derivatives_are_exact(problem):
+    program = Reading(ho.to_pyomo(problem.replace(horizon=8))).program
     random = np.random.default_rng(0)
     point, direction = random.uniform(0.2, 0.8, (2, len(program.variables.name)))
     weights = random.normal(size=len(program.rows.kind))
@@ -207,6 +218,12 @@ def test_derivatives_are_exact(name):
     bends = along(lambda at: np.bincount(columns, program.jacobian(at) * weights[rows], len(point)))
     np.testing.assert_allclose(
         (hessian + hessian.T - np.diag(hessian.diagonal())) @ direction, bends, atol=1e-7
+    )
+
+
+def test_both_methods_solve_a_large_runge_kutta_step():
+    assert ho.solve(COMPETITORS).objective == pytest.approx(
+        ho.solve(COMPETITORS, "sweep").objective, rel=1e-10
     )
 
 

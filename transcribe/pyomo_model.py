@@ -171,10 +171,11 @@ class _Window(dict[str, Any]):
 def _apply_over_time(operation: str, arguments: list[Any]) -> Any:
     """Lists are by time, so what does not change with time is built once and shared."""
     checkpoint()
-    columns = [argument for argument in arguments if isinstance(argument, list)]
     samples = [argument[0] if isinstance(argument, list) else argument for argument in arguments]
     numbers = all(isinstance(sample, float) for sample in samples)
     function = (lambda *values: calculate(operation, list(values))) if numbers else _OPERATIONS[operation]
-    if not columns:
+    if operation == "/" and isinstance(arguments[1], list) and isinstance(samples[1], float):
+        arguments[1] = [divisor or math.nan for divisor in arguments[1]]  # as in x/t, undefined at t = 0
+    if not any(isinstance(argument, list) for argument in arguments):
         return function(*arguments)
     return list(map(function, *(a if isinstance(a, list) else repeat(a) for a in arguments)))

@@ -8,8 +8,8 @@ import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr
 
+from harvestopt.models.chained import kernel_for
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.kernel import Kernel
 from harvestopt.models.program import Block
 from harvestopt.models.tree import FUNCTIONS, Tree
 
@@ -116,7 +116,7 @@ class _Walk:
         if (np.diff(np.sort(columns), axis=1) == 0).any():
             raise _Mixed([tuple(map(row.index, row)) for row in columns.tolist()])
         variables = [f"variable{k}" for k in range(columns.shape[1])]
-        kernel = Kernel([tree], self._parts, variables, list(self._data), self._constants, len(rows))
+        kernel = kernel_for([tree], self._parts, variables, list(self._data), self._constants, len(rows))
         data = np.array(list(self._data.values())).reshape(-1, len(rows)).T
         return Block(
             kernel, np.ascontiguousarray(columns), data, np.array(rows)[:, None], np.array(coefficients)
