@@ -1,0 +1,64 @@
+"""Time and memory on the long `fractional` problem, and how both grow with the horizon.
+
+    python benchmarks/scaling.py
+
+Each figure comes from a fresh process. Times exclude imports; memory is the process's peak, imports included.
+"""
+
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import pandas as pd
+
+import harvestopt as ho
+
+RUNS = [
+    ("fractional", 6000),
+    ("stage-structured", 600),
+    ("stage-structured", 6000),
+    ("stage-structured", 60000),
+]
+
+
+def measure(name: str, horizon: int, method: str) -> dict[str, Any]:
+    spent = {"run": 0.0, "callbacks": 0.0}
+
+    def timed(owner: type, function: str, account: str) -> None:
+        original = getattr(owner, function)
+
+        def wrapper(*arguments: Any) -> Any:
+            began = time.perf_counter()
+            result = original(*arguments)
+            spent[account] += time.perf_counter() - began
+            return result
+
+        setattr(owner, function, wrapper)
+
+    if method == "ipopt":
+        from harvestopt.solvers.ipopt.call import _Solver
+        from harvestopt.transcribe.scaled import ScaledProgram
+
+        timed(_Solver, "solve", "run")
+        for callback in ("objective", "gradient", "constraints", "jacobian", "hessian"):
+            timed(ScaledProgram, callback, "callbacks")
+    seconds = ho.solve(ho.load(name).replace(horizon=horizon), method).seconds
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    share = f"{spent['callbacks'] / spent['run']:.0%}" if spent["run"] else ""
+    return {
+        "problem": name,
+        "T": horizon,
+        "method": method,
+        "seconds": round(seconds, 2),
+        "MB": round(peak),
+        "in callbacks": share,
+    }
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        rows = [pool.submit(measure, *run, method).result() for run in RUNS for method in ("ipopt", "sweep")]
+    print(pd.DataFrame(rows).to_string(index=False))
