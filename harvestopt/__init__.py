@@ -4,12 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from harvestopt.analysis.criteria import stability
+    from harvestopt.analysis.envelope import sensitivity
+    from harvestopt.analysis.equilibria import fixed_points
+    from harvestopt.analysis.orbits import bifurcation
+    from harvestopt.analysis.pontryagin import optimality_conditions
+    from harvestopt.analysis.portraits import phase_portrait
+    from harvestopt.analysis.reference import reference_points
     from harvestopt.comparison import Comparison, compare
     from harvestopt.models.errors import ProblemError
     from harvestopt.models.files import catalogue
     from harvestopt.models.problem import Problem
     from harvestopt.models.run import Run
     from harvestopt.models.simulation import simulate
+    from harvestopt.papers.reproduction import reproduce
     from harvestopt.reports.figures import plot
     from harvestopt.reports.loading import load
     from harvestopt.reports.saving import save
@@ -27,18 +35,34 @@ __all__ = [
     "Run",
     "Solution",
     "SolveError",
+    "bifurcation",
     "catalogue",
     "compare",
+    "fixed_points",
     "load",
+    "optimality_conditions",
+    "phase_portrait",
     "plot",
+    "reference_points",
+    "reproduce",
     "save",
+    "sensitivity",
     "simulate",
     "solve",
+    "stability",
     "to_pyomo",
 ]
 
 # Each name is imported on first use: Pyomo, pandas and matplotlib take seconds to load together.
 _HOMES = {
+    "analysis.criteria": ("stability",),
+    "analysis.envelope": ("sensitivity",),
+    "analysis.equilibria": ("fixed_points",),
+    "analysis.orbits": ("bifurcation",),
+    "analysis.pontryagin": ("optimality_conditions",),
+    "analysis.portraits": ("phase_portrait",),
+    "analysis.reference": ("reference_points",),
+    "papers.reproduction": ("reproduce",),
     "comparison": ("Comparison", "compare"),
     "models.errors": ("ProblemError",),
     "models.files": ("catalogue",),

@@ -9,7 +9,7 @@ from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, suggest
 from harvestopt.models.parser import Relation, parse_expression, parse_relations
 from harvestopt.models.schemes import discretise
-from harvestopt.models.tree import Tree, calculate, expanded_shape, fold, names_in
+from harvestopt.models.tree import Tree, calculate, expanded_shape, fold, fold_all, names_in
 
 if TYPE_CHECKING:
     from harvestopt.models.problem import Problem
@@ -55,6 +55,14 @@ class Equations:
             for tree in (*self.sources.values(), *self.next_states.values(), *self.definitions.values())
         )
 
+    def parse(self, text: str, where: str) -> Tree:
+        """Another expression in the problem's names."""
+        return self._defined(parse_expression(text, where), where)
+
+    def at(self, values: dict[str, float], tree: Tree) -> float:
+        """A tree's value; NaN if it needs a name that has none."""
+        return fold_all([tree], self.definitions, dict.fromkeys(self._roles, math.nan) | values, calculate)[0]
+
     def _read(self, text: str, where: str) -> Tree:
         self._count(text)
         return self._register(parse_expression(text, where), where)
@@ -77,10 +85,13 @@ class Equations:
             )
 
     def _register(self, tree: Tree, where: str) -> Tree:
+        self.sources[where] = self._defined(tree, where)
+        return tree
+
+    def _defined(self, tree: Tree, where: str) -> Tree:
         for name in sorted(name for name in names_in(tree) if name not in self._roles):
             advice = suggest(name, self._roles, "Add it to parameters, or correct the name.")
             raise ProblemError(f'{where} uses "{name}", which is not defined. {advice}')
-        self.sources[where] = tree
         return tree
 
     def _depending_on(self, inputs: Iterable[str]) -> set[str]:

@@ -42,6 +42,8 @@ class Compiled:
             ) from None
 
     def __call__(self, rows: Array) -> Array:
+        if not len(rows):
+            return np.empty((0, len(self._expressions)))
         return self.raw(rows).reshape(len(rows), -1)[:, : len(self._expressions)]
 
     def in_the_limit(self, rows: Array) -> Array:

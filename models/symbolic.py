@@ -14,7 +14,7 @@ from harvestopt.models.tree import ARITHMETIC, SMOOTH_FUNCTIONS, calculate
 
 _EXACT = {
     **ARITHMETIC,
-    **{name: getattr(symengine, name) for name in SMOOTH_FUNCTIONS},
+    **{name: getattr(symengine, name) for name in (*SMOOTH_FUNCTIONS, "gamma")},
     "min": symengine.Min,
     "max": symengine.Max,
     "abs": symengine.Abs,

@@ -7,7 +7,7 @@ from examples import CASES
 from typer.testing import CliRunner
 
 import harvestopt as ho
-from harvestopt.cli.commands import app
+from harvestopt.cli import app
 
 
 @pytest.fixture

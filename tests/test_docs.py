@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from harvestopt.cli.commands import app
+from harvestopt.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [

@@ -141,3 +141,22 @@ def test_every_result_can_be_drawn(make, title):
     figure = ho.plot(make())
     figure.draw_without_rendering()
     assert title in figure.get_suptitle()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: ho.fixed_points(ho.load("ricker"), algebra_seconds=0),
+        lambda: ho.stability(ho.load("ricker")),
+        lambda: ho.bifurcation(ho.load("ricker-single"), "r", [2, 5, 8], steps=200),
+        lambda: ho.phase_portrait(ho.load("ricker"), steps=5),
+        lambda: ho.reference_points(stock()),
+        lambda: ho.sensitivity(solved("ricker")),
+    ],
+)
+def test_every_analysis_saves_in_every_format_and_is_drawn_after_loading(tmp_path, make):
+    result = make()
+    for ending in ("csv", "xlsx", "parquet", "tex", "json"):
+        ho.save(result, tmp_path / f"out.{ending}")
+    assert_equal(loaded := ho.load(tmp_path / "out.json"), result)
+    assert all(axes.get_xlabel() and axes.get_ylabel() for axes in ho.plot(loaded).axes)

@@ -58,6 +58,16 @@ def progress() -> Iterator[None]:
         log.setLevel(level)
 
 
+def _table(frame: Any) -> str:
+    """Columns of prose go below the numbers, a line each."""
+    prose = frame.filter(["note", "closed_form"])
+    numbers = frame.drop(columns=[*prose, "eigenvalues"], errors="ignore").to_string(
+        float_format="{:.7g}".format, na_rep="-"
+    )
+    lines = [f"{label}: {text}" for column in prose for label, text in prose[column].items() if text]
+    return "\n".join([numbers if len(frame) else "None were found.", "", *lines]).rstrip()
+
+
 def deliver(compute: Callable[[], Any], out: Path | None, plot: Path | None) -> Any:
     """Compute a result, print it and write the files asked for, whose names are checked first."""
     with explained():
@@ -68,7 +78,7 @@ def deliver(compute: Callable[[], Any], out: Path | None, plot: Path | None) -> 
                 if path:
                     destination(path, formats)
             result = compute()
-        typer.echo(result)
+        typer.echo(_table(result) if hasattr(result, "columns") else result)
         if out:
             ho.save(result, out)
         if plot and getattr(result, "best", result) is not None:

@@ -60,6 +60,20 @@ def changed_problem(
     return problem.replace(**changes) if changes else problem
 
 
+def value_range(word: str) -> tuple[str, list[float]]:
+    """`name=low:high:count`."""
+    ((name, text),) = assignments([word], "--vary").items()
+    parts = [_value(part) for part in str(text).split(":")]
+    if (
+        len(parts) != 3
+        or any(isinstance(part, str | list) for part in parts)
+        or parts[2] not in range(2, 100_001)
+    ):
+        raise ProblemError(f'--vary "{word}" is not of the form name=low:high:count, such as r=1:4:500.')
+    low, high, count = parts
+    return name, [low + (high - low) * k / (count - 1) for k in range(int(count))]
+
+
 def constant(word: str) -> Any:
     """One number, or `name=number` for each control, between commas."""
     return assignments(word.split(","), "--constant") if "=" in word else _value(word)

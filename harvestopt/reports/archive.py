@@ -10,10 +10,14 @@ import numpy as np
 import pandas as pd
 
 from harvestopt import __version__
+from harvestopt.analysis.criteria import Stability
+from harvestopt.analysis.orbits import Bifurcation
+from harvestopt.analysis.portraits import PhasePortrait
 from harvestopt.comparison import Comparison
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.problem import Problem, keys_of
-from harvestopt.models.run import Run
+from harvestopt.models.run import Printable, Run
+from harvestopt.papers.reproduction import Reproduction
 from harvestopt.solvers.certificate.verdict import Certificate
 from harvestopt.solvers.solution import Solution
 
@@ -23,6 +27,10 @@ _RECORDS: dict[str, type] = {
     "solution": Solution,
     "certificate": Certificate,
     "comparison": Comparison,
+    "stability": Stability,
+    "bifurcation": Bifurcation,
+    "phase_portrait": PhasePortrait,
+    "reproduction": Reproduction,
 }
 
 
@@ -52,11 +60,13 @@ def _encode(value: Any) -> Any:
         if type(value) is record:
             return {
                 "kind": kind,
-                **{f.name.lstrip("_"): _encode(getattr(value, f.name)) for f in dataclasses.fields(record)},
+                **{_key(f.name): _encode(getattr(value, f.name)) for f in dataclasses.fields(record)},
             }
+    if isinstance(value, Printable):  # formulas are kept as their text
+        return _encode(value.to_frame())
     if isinstance(value, pd.DataFrame):
         columns = [_column(column) for _, column in value.items()]
-        return {"kind": "table", "index": _column(value.index), "columns": columns}
+        return {"kind": "table", "index": _column(value.index), "columns": columns, "attrs": value.attrs}
     if isinstance(value, pd.Series):
         return {"kind": "series", "index": _column(value.index), "column": _column(value)}
     if isinstance(value, Mapping):
@@ -68,6 +78,10 @@ def _encode(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return {"kind": "number", "value": str(value)}
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _key(attribute: str) -> str:
+    return "its_kind" if attribute == "kind" else attribute.lstrip("_")
 
 
 def _column(values: Any) -> dict[str, Any]:
@@ -86,7 +100,9 @@ def _decode(value: Any) -> Any:
             return Problem(**{key: _decode(entry) for key, entry in value["keys"].items()})
         case "table":
             table = pd.DataFrame({column["name"]: _series(column) for column in value["columns"]})
-            return table.set_axis(pd.Index(_series(value["index"])))
+            table = table.set_axis(pd.Index(_series(value["index"])))
+            table.attrs = value.get("attrs", {})
+            return table
         case "series":
             return _series(value["column"]).set_axis(pd.Index(_series(value["index"])))
         case "mapping":
@@ -96,7 +112,7 @@ def _decode(value: Any) -> Any:
         case "number":
             return float(value["value"])
     record = _RECORDS[value["kind"]]
-    return record(**{f.name: _decode(value[f.name.lstrip("_")]) for f in dataclasses.fields(record)})
+    return record(**{f.name: _decode(value[_key(f.name)]) for f in dataclasses.fields(record)})
 
 
 def _series(column: dict[str, Any]) -> pd.Series:

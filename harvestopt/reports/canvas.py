@@ -37,7 +37,8 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def draw(title: str, panels: Sequence[Panel]) -> Figure:
+def draw(title: str, panels: Sequence[Panel], *, solid: bool = False) -> Figure:
+    """`solid` gives the panels three axes."""
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows = math.ceil(len(panels) / columns)
     sheet = Figure(
@@ -47,7 +48,7 @@ def draw(title: str, panels: Sequence[Panel]) -> Figure:
     )
     sheet.suptitle(title, parse_math=False)
     for number, panel in enumerate(panels, 1):
-        axes = sheet.add_subplot(rows, columns, number)
+        axes = sheet.add_subplot(rows, columns, number, projection="3d" if solid else None)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25, linewidth=0.5)
         axes.ticklabel_format(useOffset=False)
@@ -58,6 +59,4 @@ def draw(title: str, panels: Sequence[Panel]) -> Figure:
 def legend(axes: Axes, **options: Any) -> None:
     handles, _ = axes.get_legend_handles_labels()
     if handles:
-        axes.legend(
-            fontsize="small", framealpha=0.8, edgecolor="none", ncols=1 + len(handles) // 6, **options
-        )
+        axes.legend(fontsize="small", framealpha=0.8, edgecolor="0.8", ncols=1 + len(handles) // 6, **options)

@@ -3,11 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
+from harvestopt.analysis.criteria import Stability
+from harvestopt.analysis.orbits import Bifurcation
+from harvestopt.analysis.portraits import PhasePortrait
 from harvestopt.comparison import Comparison
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.run import Run
+from harvestopt.papers.reproduction import Reproduction
+from harvestopt.reports import analysis_figures, paper_figures
 from harvestopt.reports.path_figures import comparison_figure, run_figure, solution_figure
 from harvestopt.solvers.solution import Solution
 
@@ -15,11 +21,24 @@ _FIGURES: dict[type, Callable[[Any], Figure]] = {
     Comparison: comparison_figure,
     Solution: solution_figure,
     Run: run_figure,
+    Bifurcation: analysis_figures.bifurcation_figure,
+    PhasePortrait: analysis_figures.portrait_figure,
+    Stability: analysis_figures.stability_figure,
+    Reproduction: paper_figures.verdict_figure,
+}
+_TABLE_FIGURES = {
+    "fixed_points": analysis_figures.fixed_points_figure,
+    "reference_points": analysis_figures.reference_figure,
+    "sensitivity": analysis_figures.sensitivity_figure,
 }
 
 
 def plot(result: Any) -> Figure:
     """A matplotlib figure of a result. It needs no display: keep it with `savefig`, or show it in Jupyter."""
+    if isinstance(result, pd.DataFrame) and result.attrs.get("result") in _TABLE_FIGURES:
+        return _TABLE_FIGURES[result.attrs["result"]](result)
+    if hasattr(result, "hamiltonian"):  # not by its type, which would load SymPy for every figure
+        return analysis_figures.conditions_figure(result)
     if type(result) not in _FIGURES:
         raise ProblemError(
             f"plot cannot draw a {type(result).__name__}. Give it a result, such as solve(problem)."

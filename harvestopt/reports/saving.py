@@ -16,6 +16,7 @@ from harvestopt.models.run import Printable
 from harvestopt.reports.archive import to_json
 from harvestopt.solvers.solution import Solution
 
+_FORMULA = re.compile(r"\s*[-+=@](?![0-9.]+$)")
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -84,9 +85,7 @@ def _with_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFram
 
 def _csv(result: Any, file: Path) -> None:
     # A spreadsheet would run text that starts like a formula.
-    _with_text(
-        _frame(result), lambda text: f"'{text}" if text.lstrip().startswith(tuple("=+-@")) else text
-    ).to_csv(file)
+    _with_text(_frame(result), lambda text: f"'{text}" if _FORMULA.match(text) else text).to_csv(file)
 
 
 def _workbook(result: Any, file: Path) -> None:
@@ -132,9 +131,12 @@ _LATEX = str.maketrans(
 
 
 def _latex(result: Any, file: Path) -> None:
+    if isinstance(result, Printable) and hasattr(result, "to_latex"):
+        file.write_text(f"% Needs \\usepackage{{amsmath}}\n{result.to_latex()}", encoding="utf-8")
+        return
     frame = _with_text(_frame(result), lambda text: text.translate(_LATEX)).reset_index()
     layout = "".join(
-        "p{5cm}" if column in ("note", "verdict") else "r" if kind.kind in "fi" else "l"
+        "p{5cm}" if column in ("note", "item", "closed_form") else "r" if kind.kind in "fi" else "l"
         for column, kind in frame.dtypes.items()
     )
     table = frame.to_latex(

@@ -29,12 +29,11 @@ class SweepMethod:
             )
         require_known(options, ("max_iter", "relaxation", "tol"), "an option of the sweep")
         self.stage, self.program, self.options = stage, stagewise_program(stage), options
-        stretches = len(list(windows(stage.periods, problem.discount_factor)))
-        self.max_iter = fields.whole_number(
-            options.get("max_iter", 400 * stretches), 'options["max_iter"]', least=0
-        )
         self.tol = _fraction(options.get("tol", 1e-10), "tol")
         self.relaxation = _fraction(options["relaxation"], "relaxation") if "relaxation" in options else None
+        usual = 400 * len(list(windows(stage.periods, problem.discount_factor)))
+        usual = max(usual, round(50 / self.relaxation)) if self.relaxation else usual
+        self.max_iter = fields.whole_number(options.get("max_iter", usual), 'options["max_iter"]', least=0)
 
     def improve(self, start: Start) -> Attempt:
         stage, point = self.stage, as_point(start.path)

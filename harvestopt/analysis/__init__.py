@@ -1,0 +1,1 @@
+"""Equilibria, stability, optimality conditions and sensitivities, from the same equations."""

@@ -1,0 +1,125 @@
+"""Stable fixed points and cycles, followed along a parameter to where their stability ends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.analysis.dynamics import Dynamics, eigenvalues_of
+from harvestopt.models.kernel import Array, Mask
+
+_ZERO = 1e-10  # of a state's size
+_TRIALS = 24  # parameter values tried at once
+
+
+class Cycles(NamedTuple):
+    points: Array  # one point of each
+    multipliers: np.ndarray
+    real: Mask  # found, non-negative, and of no shorter period
+
+    @property
+    def stable(self) -> Mask:
+        return self.real & (np.abs(self.multipliers[:, 0]) < 1)
+
+
+class Change(NamedTuple):
+    value: float
+    kind: str
+    period: int
+    point: Array
+
+
+@dataclass
+class Family:
+    """The maps for every value of one parameter or control, between `low` and `high`."""
+
+    dynamics: Dynamics
+    settings: Callable[[Array], Array]  # the rest of the row, for each value
+    sizes: Array
+    low: float
+    high: float
+
+    def cycles(self, guesses: Array, values: Array, period: int) -> Cycles:
+        """Newton's method on the map applied `period` times."""
+        count, settings = self.dynamics.count, self.settings(values)
+        points, identity = np.array(np.broadcast_to(guesses, (len(values), count))), np.eye(count)
+        for _ in range(12):
+            orbit, product = [points], identity
+            for _ in range(period):
+                rows = np.hstack([orbit[-1], settings])
+                product = self.dynamics.jacobians(rows) @ product
+                orbit.append(self.dynamics.values(rows))
+            unit = np.maximum(np.abs(points), self.sizes)
+            gap = (orbit[-1] - points) / unit
+            slopes = np.nan_to_num(
+                (product - identity) * unit[:, None] / unit[:, :, None], posinf=0, neginf=0
+            )
+            solvable = np.abs(np.linalg.det(slopes)) > 0
+            step = np.linalg.solve(np.where(solvable[:, None, None], slopes, identity), gap[:, :, None])[
+                :, :, 0
+            ]
+            moving = np.abs(step).max(axis=1) > 1e-3 * _ZERO
+            if not moving.any():
+                break
+            points = np.where(points == 0, np.where(gap == 0, 0, -step * unit), points - step * unit)
+        points = np.where(np.abs(points) < _ZERO * self.sizes, 0, points)
+        real = (np.abs(gap).max(axis=1) < 1e-11) & ((points >= 0) | ~self.dynamics.stocks).all(axis=1)
+        for earlier in orbit[1:-1]:
+            real &= np.abs((earlier - points) / unit).max(axis=1) > 1e-4
+        return Cycles(points, eigenvalues_of(product), real)
+
+    def follow(self, point: Array, value: float, period: int, end: float) -> tuple[float, Change | None]:
+        """From a stable cycle towards `end`: how far it stays stable, and what happens there."""
+        width = self.high - self.low
+        span, multipliers = width / 8, None
+        for _ in range(200):
+            values = (
+                value
+                + np.sign(end - value) * min(span, abs(end - value)) * np.arange(1, _TRIALS + 1) / _TRIALS
+            )
+            found = self.cycles(point, values, period)
+            previous = np.vstack([point, found.points[:-1]])
+            same = (np.abs(found.points - previous) < 0.1 * np.maximum(np.abs(previous), self.sizes)).all(
+                axis=1
+            )
+            same &= (((found.points == 0) == (point == 0)) | ~self.dynamics.stocks).all(axis=1)
+            reached = int(np.append(found.stable & same, False).argmin())
+            if reached:
+                point, value, multipliers = (
+                    found.points[reached - 1],
+                    values[reached - 1],
+                    found.multipliers[reached - 1],
+                )
+            if abs(end - value) < 1e-12 * width:
+                break
+            span = min(span * 4, width / 8) if reached == _TRIALS else span / (_TRIALS - 2)
+            if span < 1e-10 * width:
+                multipliers = (
+                    self.cycles(point, np.array([value]), period).multipliers[0]
+                    if multipliers is None
+                    else multipliers
+                )
+                return value, self._name(
+                    point, value, period, multipliers[0], value + np.sign(end - value) * 1e-5 * width
+                )
+        return value, None
+
+    def _name(
+        self, point: Array, value: float, period: int, multiplier: complex, beyond: float
+    ) -> Change | None:
+        if abs(multiplier) < 0.99:
+            return Change(value, "border", period, point)
+        if abs(multiplier.imag) > 1e-4:
+            return Change(value, "Neimark-Sacker", period, point)
+        if multiplier.real < 0:
+            return Change(value, "flip", period, point)
+        unit = np.maximum(np.abs(point), self.sizes)
+        if period % 2 == 0:
+            half = self.cycles(point, np.array([value]), period // 2)
+            if half.real[0] and (np.abs(half.points[0] - point) < 0.01 * unit).all():
+                return None  # the birth of this cycle is the flip of the shorter one
+        point = np.where(np.abs(point) < 1e-5 * self.sizes, 0, point)
+        after = self.cycles(point, np.array([beyond]), period)
+        persists = after.real[0] and (np.abs(after.points[0] - point) < 0.01 * unit).all()
+        return Change(value, "transcritical" if persists else "fold", period, point)

@@ -1,0 +1,102 @@
+"""A problem as a map that does not change with time, evaluated at many points at once."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from harvestopt.models import fields
+from harvestopt.models.chained import kernel_for
+from harvestopt.models.equations import problem_constants, problem_series
+from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.kernel import Array, Kernel, with_columns
+from harvestopt.models.problem import Problem, equations_of
+from harvestopt.models.tree import Tree, definitions_used, names_in
+
+ON_THE_CIRCLE = 1e-7  # an eigenvalue whose modulus is this close to one
+
+
+class Dynamics:
+    """The next states, then any `extra` outputs. A row holds states, controls and the `varying` parameters."""
+
+    def __init__(
+        self, problem: Problem, varying: Sequence[str] = (), extra: Iterable[Tree] = (), rows: int = 1
+    ) -> None:
+        equations = equations_of(problem)
+        self.problem, self.count = problem, len(problem.states)
+        self.stocks = np.array([state not in problem.signed_states for state in problem.states])
+        self.initial = np.array(list(problem.states.values()))
+        self.outputs = [*equations.next_states.values(), *extra]
+        used = [
+            *self.outputs,
+            *(equations.definitions[name] for name in definitions_used(self.outputs, equations.definitions)),
+        ]
+        for name in sorted(set().union(*map(names_in, used)) & {"t", *problem_series(problem)}):
+            raise ProblemError(
+                f'The equations change with time, through "{name}", so they have no steady behaviour to analyse. '
+                "Replace it with a constant."
+            )
+        constants = {name: value for name, value in problem_constants(problem).items() if name not in varying}
+        variables = [*problem.states, *problem.controls]
+        self._width = len(variables)
+        self.kernel: Kernel = kernel_for(
+            self.outputs, equations.definitions, variables, varying, constants, rows
+        )
+        self._sharp = np.full(self.kernel.kinks, 1e-50)
+
+    def values(self, rows: Array) -> Array:
+        return self.kernel.exact.in_the_limit(rows)
+
+    def slopes(self, rows: Array) -> Array:
+        """Of each output in each state and control, by row."""
+        jacobian = self.kernel.jacobian
+        matrices = np.zeros((len(rows), len(self.outputs), self._width))
+        matrices[:, jacobian.i, jacobian.j] = jacobian.values(with_columns(rows, self._sharp))
+        return matrices
+
+    def jacobians(self, rows: Array) -> Array:
+        return self.slopes(rows)[:, : self.count, : self.count]
+
+    def curvature(self, row: Array, weights: Array) -> Array:
+        """Of the weighted sum of the outputs, in the states and controls."""
+        hessian, matrix = self.kernel.hessian, np.zeros((self._width, self._width))
+        entries = hessian.values(np.concatenate([row, self._sharp, weights])[None])[0]
+        matrix[hessian.i, hessian.j] = matrix[hessian.j, hessian.i] = entries
+        return matrix
+
+    def sizes(self, settings: Array) -> Array:
+        """The initial states; for one that starts at zero, what a few steps make of it."""
+        sizes, states = np.abs(self.initial), self.initial
+        for _ in range(self.count):
+            states = self.values(np.append(states, settings)[None])[0, : self.count]
+            sizes = np.where(sizes > 0, sizes, np.nan_to_num(np.abs(states), posinf=0))
+        return np.where(sizes > 0, sizes, sizes.max() or 1)
+
+
+def constant_levels(problem: Problem, controls: Mapping[str, Any] | None) -> Array:
+    levels = fields.table(controls, "controls", fields.number)
+    require_known(levels, problem.controls, "a control")
+    return np.array([levels.get(name, 0.0) for name in problem.controls])
+
+
+def eigenvalues_of(matrices: Array) -> np.ndarray:
+    """Largest modulus first; NaN for a matrix that is undefined."""
+    defined = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
+    values = np.linalg.eigvals(np.where(defined[..., None, None], matrices, 0)).astype(complex)
+    values = np.take_along_axis(values, np.argsort(-np.abs(values), kind="stable"), axis=-1)
+    return np.where(defined[..., None], values, np.nan)
+
+
+def kind_of(eigenvalues: np.ndarray) -> np.ndarray:
+    moduli = np.abs(eigenvalues)
+    tests = [np.isnan(moduli), np.abs(moduli - 1) <= ON_THE_CIRCLE]
+    return np.select(
+        [*(test.any(axis=-1) for test in tests), (moduli < 1).all(axis=-1), (moduli > 1).all(axis=-1)],
+        ["undefined", "non-hyperbolic", "sink", "source"],
+        "saddle",
+    )
+
+
+def refuse_clashes(names: Iterable[str], columns: Iterable[str]) -> None:
+    for name in set(names) & set(columns):
+        raise ProblemError(f'"{name}" is also the name of a column in this result. Rename it in the problem.')

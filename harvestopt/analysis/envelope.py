@@ -1,0 +1,158 @@
+"""`sensitivity`: how the optimal objective moves with each input, by the envelope theorem.
+
+    dJ*/dp = Σ δ^t ∂/∂p [reward + δ μ' · f + ν · slack]
+
+The path and its multipliers are those already found, so nothing is solved again.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import least_squares
+from scipy.special import digamma
+
+from harvestopt.models.chained import kernel_for
+from harvestopt.models.equations import problem_constants
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.horizon import weights
+from harvestopt.models.kernel import Array, with_columns
+from harvestopt.models.problem import equations_of
+from harvestopt.models.tree import Tree
+from harvestopt.solvers.solution import Solution
+
+
+@np.errstate(all="ignore")
+def sensitivity(solution: Solution) -> pd.DataFrame:
+    """The `value`, `derivative` and `elasticity` for each parameter and initial state.
+
+    For a per-period parameter, the derivative is for the same amount added in every period, the elasticity
+    is for the same factor, and the value is the mean.
+    """
+    _require_optimum(solution)
+    problem, lagrangian = solution.problem, _Lagrangian(solution)
+    first = len(problem.states) + len(problem.controls)
+    slopes, values = (
+        lagrangian.gradients(lagrangian.fitted_widths())[0][:, first:],
+        lagrangian.rows[:, first:-1],
+    )
+    present = weights(problem.discount_factor, len(slopes))
+    if math.isinf(problem.horizon):  # the periods not shown are taken to repeat the later ones that are
+        slopes[-1] = slopes[len(slopes) // 2 : -1].mean(axis=0) / (1 - problem.discount_factor)
+    initial, costates = solution.states.iloc[0].to_numpy(), solution.costates.iloc[0].to_numpy()
+    table = pd.DataFrame(
+        {
+            "value": np.append([np.mean(value) for value in problem.parameters.values()], initial),
+            "derivative": np.append(present @ slopes, costates) + 0.0,
+            "elasticity": np.append(present @ (slopes * values), costates * initial)
+            / (solution.objective or np.nan)
+            + 0.0,
+        },
+        pd.Index([*problem.parameters, *problem.states], name="parameter"),
+    )
+    table.attrs["result"] = "sensitivity"
+    return table
+
+
+def _require_optimum(solution: Solution) -> None:
+    if not isinstance(solution, Solution):
+        raise ProblemError(
+            f"sensitivity needs a solution, not a {type(solution).__name__}. Pass solve(problem)."
+        )
+    if not solution.converged:
+        raise ProblemError(f"sensitivity needs an optimum, and this solve failed: {solution.message}")
+    if solution._from_model:
+        raise ProblemError(
+            "sensitivity cannot see edits to a Pyomo model. State them in the problem and solve that."
+        )
+    if math.isnan(solution.certificate.stationarity) and (
+        solution.problem.constraints or solution.problem.terminal_constraints
+    ):
+        raise ProblemError(
+            'A constant harvest has no multipliers for its constraints. Solve with method="ipopt".'
+        )
+
+
+class _Lagrangian:
+    """Each time's terms, in current value. A row holds the states, controls, parameters and t."""
+
+    def __init__(self, solution: Solution) -> None:
+        problem, equations, self.solution = solution.problem, equations_of(solution.problem), solution
+        periods, count = len(solution.controls), len(problem.states)
+        relations = (
+            *equations.control_constraints,
+            *equations.state_constraints,
+            *equations.terminal_constraints,
+        )
+        slacks = {relation.text: relation.slack for relation in relations}
+        order = (
+            problem_constants(problem).get(problem.order, 1)
+            if isinstance(problem.order, str)
+            else problem.order or 1
+        )
+        outputs = [
+            *(_without_gamma(tree, order + 1) for tree in equations.next_states.values()),
+            equations.reward,
+            equations.terminal_reward,
+        ]
+        names = [*problem.states, *problem.controls, *problem.parameters]
+        self.kernel = kernel_for(
+            [*outputs, *slacks.values()], equations.definitions, names, ["t"], {}, periods
+        )
+
+        by_period = np.column_stack(
+            [solution.controls, *(np.broadcast_to(v, periods) for v in problem.parameters.values())]
+        )
+        self.rows = np.column_stack(
+            [solution.states, np.vstack([by_period, by_period[-1:]]), np.arange(periods + 1)]
+        )
+        self.weights = np.zeros((periods + 1, len(outputs) + len(slacks)))
+        self.weights[:-1, :count] = problem.discount_factor * solution.shadow_prices.to_numpy()[1:]
+        self.weights[:-1, count] = self.weights[-1, count + 1] = 1
+        for text, period, price in solution.certificate.binding.itertuples(index=False):
+            if text in slacks:
+                self.weights[period - problem.first_period, len(outputs) + list(slacks).index(text)] += price
+
+    def gradients(self, widths: Array) -> tuple[Array, Array]:
+        """By time and name: the gradient, and the size of the terms in it."""
+        jacobian = self.kernel.jacobian
+        factors = self.weights[:, jacobian.i]
+        terms = np.where(factors == 0, 0, factors * jacobian.values(with_columns(self.rows, widths)))
+        gather = np.eye(self.rows.shape[1] - 1)[jacobian.j]
+        return terms @ gather, np.abs(terms) @ gather
+
+    def fitted_widths(self) -> Array:
+        """On a kink each side has a share of the slope: find the rounding that leaves the path stationary."""
+        solution, count = self.solution, len(self.solution.problem.states)
+        chosen = count + len(solution.problem.controls)
+        sizes = np.abs(self.rows[:, :-1]).max(axis=0) * (np.arange(self.rows.shape[1] - 1) < chosen)
+        widths = 1e-8 * self.kernel.kink_scales(self.rows, sizes)
+        if not len(widths) or math.isnan(solution.certificate.stationarity):
+            return widths
+        lower, upper = np.array(list(solution.problem.controls.values())).T
+        levels = self.rows[:-1, count:chosen]
+        free = np.hstack([self.rows[:-1, :count] != 0, (levels > lower) & (levels < upper)])
+        prices = np.hstack([solution.shadow_prices.to_numpy()[:-1], 0 * levels])
+        terms = self.gradients(widths)[1][:-1, :chosen].max(axis=0) + 1e-300
+
+        def imbalance(logarithms: Array) -> Array:
+            return (
+                (self.gradients(widths * np.exp(logarithms))[0][:-1, :chosen] - prices) * free / terms
+            ).ravel()
+
+        fit = least_squares(imbalance, np.zeros(len(widths)), bounds=(-5, 5), diff_step=1e-4, gtol=1e-12)
+        if np.abs(fit.fun).max() > 1e-4:
+            raise ProblemError(
+                "The optimum sits on a kink whose slopes cannot be told from the multipliers. "
+                "Solve again with the parameter changed, and take the difference."
+            )
+        return widths * np.exp(fit.x)
+
+
+def _without_gamma(tree: Tree, at: float) -> Tree:
+    """Γ as its tangent at its present argument, since compiled code has no digamma function."""
+    if not isinstance(tree, tuple):
+        return tree
+    if tree[0] == "gamma":
+        return ("*", math.gamma(at), ("+", 1.0, ("*", float(digamma(at)), ("+", tree[1], -float(at)))))
+    return (tree[0], *(_without_gamma(branch, at) for branch in tree[1:]))

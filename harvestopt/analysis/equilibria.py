@@ -1,0 +1,87 @@
+"""`fixed_points`: the states that a constant harvest leaves unchanged, and their stability."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.analysis.dynamics import Dynamics, constant_levels, eigenvalues_of, kind_of, refuse_clashes
+from harvestopt.analysis.roots import Roots, distinct, faces, roots_on, scattered
+from harvestopt.models import fields
+from harvestopt.models.kernel import Array, Mask, with_columns
+from harvestopt.models.problem import Problem, require_problem
+
+_COLUMNS = ("kind", "spectral_radius", "eigenvalues", "continuum", "closed_form")
+
+
+@np.errstate(all="ignore")
+def fixed_points(
+    problem: Problem, controls: Mapping[str, float] | None = None, *, algebra_seconds: float = 3
+) -> pd.DataFrame:
+    """The non-negative fixed points under a constant harvest, one to a row. An omitted control is 0.
+
+    Columns: the states, `kind`, `spectral_radius`, `eigenvalues`, `continuum` (the row is one point of
+    many) and `closed_form`, which SymPy seeks for at most `algebra_seconds`.
+    """
+    dynamics, levels = (
+        Dynamics(require_problem(problem, "fixed_points"), rows=400),
+        constant_levels(problem, controls),
+    )
+    refuse_clashes(problem.states, _COLUMNS)
+    formulas = []
+    if fields.number(algebra_seconds, "algebra_seconds", infinite=True) > 0:
+        from harvestopt.analysis.closed_forms import closed_forms
+
+        formulas = closed_forms(problem, levels, faces(dynamics), algebra_seconds)
+    points, continua = find_fixed_points(dynamics, levels, [point for _, point in formulas])
+    eigenvalues = eigenvalues_of(dynamics.jacobians(with_columns(points, levels)))
+
+    def formula_for(point: Array) -> str:
+        return next((text for text, value in formulas if np.allclose(value, point, rtol=1e-6, atol=0)), "")
+
+    table = pd.DataFrame(points + 0.0, columns=list(problem.states)).rename_axis("point")
+    table["kind"] = np.where(continua, "non-hyperbolic", kind_of(eigenvalues))
+    table["spectral_radius"] = np.abs(eigenvalues[:, 0])
+    table["eigenvalues"] = [tuple(z if z.imag else z.real for z in row) for row in eigenvalues.tolist()]
+    table["continuum"], table["closed_form"] = continua, [formula_for(point) for point in points]
+    table.attrs["result"] = "fixed_points"
+    return table
+
+
+def find_fixed_points(
+    dynamics: Dynamics, settings: Array, hints: list[Array], count: int = 400
+) -> tuple[Array, Mask]:
+    """The fixed points, with the fewest stocks first, and which of them stand for a continuum."""
+    sizes = dynamics.sizes(settings)
+    visited = [np.where(dynamics.initial == 0, sizes, dynamics.initial)]
+    for _ in range(200):
+        visited.append(dynamics.values(np.append(visited[-1], settings)[None])[0, : dynamics.count])
+    starts = np.vstack(
+        [*hints, visited[0], visited[-1], np.mean(visited, axis=0), scattered(dynamics, sizes, count)]
+    )
+    found = []
+    for face in faces(dynamics):
+        usable = starts[((starts > 0) | ~face | ~dynamics.stocks).all(axis=1)]
+        roots = roots_on(dynamics, face, usable, settings, sizes)
+        spread = _on_a_continuum(dynamics, face, roots, settings, sizes)
+        isolated = roots.points[~spread]
+        found += [(point, False) for point in isolated[distinct(isolated, sizes * ~dynamics.stocks)]]
+        if spread.any():
+            members = roots.points[spread]
+            found.append((members[np.abs(np.arcsinh(10 * members / sizes) - 3).sum(axis=1).argmin()], True))
+    found.sort(key=lambda entry: (np.count_nonzero(entry[0][dynamics.stocks]), *entry[0]))
+    points = np.array([point for point, _ in found]).reshape(-1, dynamics.count)
+    return points, np.array([continuum for _, continuum in found], dtype=bool)
+
+
+def _on_a_continuum(dynamics: Dynamics, face: Mask, roots: Roots, settings: Array, sizes: Array) -> Mask:
+    """Whether a step along the flat direction leads to another fixed point; at a fold it leads back."""
+    spread, flat = np.zeros(len(roots.points), bool), np.flatnonzero(roots.flat.any(axis=1))
+    for sign in (1, -1) if len(flat) else ():
+        points, step = roots.points[flat], sign * 0.01 * roots.flat[flat]
+        moved = roots_on(dynamics, face, points + step, settings, sizes)
+        returned = np.abs(moved.points - (points + step)[moved.origin]) > 0.3 * np.abs(
+            step[moved.origin]
+        ) + 1e-3 * np.abs(moved.points)
+        spread[flat[moved.origin]] |= ~returned.any(axis=1)
+    return spread

@@ -1,0 +1,172 @@
+"""`bifurcation`: the long-run behaviour for each value of a parameter or of a constant harvest."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.analysis.cycles import Change, Family
+from harvestopt.analysis.dynamics import Dynamics, constant_levels, refuse_clashes
+from harvestopt.analysis.equilibria import find_fixed_points
+from harvestopt.models import fields
+from harvestopt.models.equations import problem_constants
+from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.kernel import Array, Indices
+from harvestopt.models.problem import Problem, require_problem
+from harvestopt.models.run import Printable
+
+_LONGEST_PERIOD = 8
+_KEPT = 200  # states of each orbit
+_MOST_NUMBERS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bifurcation(Printable):
+    problem: Problem
+    orbits: pd.DataFrame  # the last states of each orbit, indexed by the value
+    lyapunov: pd.Series  # the largest exponent per period; NaN where the orbit breaks down
+    points: pd.DataFrame  # where stability changes: the value, kind, period and states
+
+    def to_frame(self) -> pd.DataFrame:
+        """By value: the Lyapunov exponent, and the range of each state in the long run."""
+        ranges = self.orbits.groupby(level=0).agg(["min", "max"])
+        return pd.concat(
+            [self.lyapunov, ranges.set_axis(["_".join(pair) for pair in ranges], axis=1)], axis=1
+        )
+
+    def summary(self) -> str:
+        name, values = self.lyapunov.index.name, self.lyapunov.index
+        lines = [f"{self.problem.name or 'Problem'}, for {name} from {values[0]:g} to {values[-1]:g}:"]
+        for value, kind, period in self.points[[name, "kind", "period"]].itertuples(index=False):
+            lines.append(
+                f"{kind} of {f'the {period}-cycle' if period > 1 else 'a fixed point'} at {name} = {value:.8g}"
+            )
+        if self.points.empty:
+            lines.append("no change of stability was found")
+        if lost := int(self.lyapunov.isna().sum()):
+            lines.append(f"for {lost} of the values a stock falls below zero or overflows")
+        return "\n".join(lines)
+
+
+@np.errstate(all="ignore")
+def bifurcation(
+    problem: Problem,
+    name: str,
+    values: Iterable[float],
+    controls: Mapping[str, float] | None = None,
+    *,
+    steps: int = 2000,
+) -> Bifurcation:
+    """Iterate from the initial state for each value of the parameter or control `name`.
+
+    The other controls are held at `controls`, or 0. The first half of the steps is discarded.
+    """
+    levels = constant_levels(require_problem(problem, "bifurcation"), controls)
+    require_known(
+        [name], [*problem_constants(problem), *problem.controls], "a parameter with one value, or a control"
+    )
+    refuse_clashes([name, *problem.states], ("kind", "period"))
+    grid, steps = (
+        np.unique(fields.several(values, "values", fields.number)),
+        fields.whole_number(steps, "steps", least=100),
+    )
+    if not 2 <= len(grid) <= _MOST_NUMBERS / (_KEPT * len(problem.states)):
+        raise ProblemError(f"There are {len(grid):,} different values. Give from two to a few thousand.")
+    varying = [name] if name in problem.parameters else []
+    dynamics, column = (
+        Dynamics(problem, varying, rows=10 * len(grid)),
+        [*problem.controls, *varying].index(name),
+    )
+
+    def settings(values: Array) -> Array:
+        rows = np.tile(np.append(levels, [0] * len(varying)), (len(values), 1))
+        rows[:, column] = values
+        return rows
+
+    family = Family(dynamics, settings, dynamics.sizes(settings(grid)[len(grid) // 2]), grid[0], grid[-1])
+    tails, exponents = _iterate(dynamics, settings(grid), family.sizes, steps)
+    index, changes = pd.Index(grid, name=name), _changes(family, grid, tails)
+    points = pd.DataFrame(
+        [(*change[:3], *change.point) for change in changes],
+        columns=[name, "kind", "period", *problem.states],
+    )
+    orbits = pd.DataFrame(
+        tails.swapaxes(0, 1).reshape(-1, dynamics.count), index.repeat(len(tails)), list(problem.states)
+    )
+    return Bifurcation(problem, orbits, pd.Series(exponents, index, name="lyapunov"), points)
+
+
+def _iterate(dynamics: Dynamics, settings: Array, sizes: Array, steps: int) -> tuple[Array, Array]:
+    """The last states by step and value, and the mean growth rate of a tangent vector."""
+    count, half = dynamics.count, steps // 2
+    rows = np.hstack([np.tile(dynamics.initial, (len(settings), 1)), settings])
+    fresh = sizes * np.random.default_rng(0).uniform(0.5, 1, count)
+    tangent, total, lowest = np.tile(fresh, (len(rows), 1)), np.zeros(len(rows)), np.zeros((len(rows), count))
+    tails = np.empty((min(_KEPT, half), len(rows), count))
+    for step in range(steps):
+        if step >= 0.9 * half:  # a little early, for the tangent to turn to the direction that grows most
+            tangent = np.einsum("rij,rj->ri", dynamics.jacobians(rows), tangent)
+            growth = np.sqrt(np.einsum("ri,ri,i->r", tangent, tangent, sizes**-2))
+            tangent = np.where(growth[:, None] > 0, tangent / growth[:, None], fresh)
+            total += np.log(np.maximum(growth, 1e-16)) * (step >= half)
+        rows[:, :count] = tails[(step - steps) % len(tails)] = states = dynamics.values(rows)
+        if step % 50 == 0:  # subnormal numbers are slow
+            rows[:, :count] *= np.abs(states) > 1e-200 * sizes
+        np.minimum(lowest, states, out=lowest)
+    lost = (dynamics.stocks & ~(lowest >= -1e-11 * sizes)).any(axis=1) | ~np.isfinite(tails).all(axis=(0, 2))
+    return np.where(lost[:, None], np.nan, tails), np.where(lost, np.nan, total / (steps - half))
+
+
+def _changes(family: Family, grid: Array, tails: Array) -> list[Change]:
+    changes: list[Change] = []
+    for period in range(1, _LONGEST_PERIOD + 1):
+        followed: list[tuple[Array, Array]] = []  # the values and the points of each stretch done so far
+        for value, point in _seeds(family, grid, tails, period):
+            if not any(_lies_on(family, branch, value, point, period) for branch in followed):
+                ends = [family.follow(point, value, period, end) for end in (family.low, family.high)]
+                followed.append((np.array([ends[0][0], value, ends[1][0]]), point))
+                changes += [change for _, change in ends if change]
+    merged: list[Change] = []
+    for change in sorted(changes, key=lambda change: change.value):
+        near = [other for other in merged if change.value - other.value < 1e-6 * (family.high - family.low)]
+        if not any(other[1:3] == change[1:3] for other in near):
+            merged.append(change)
+    return merged
+
+
+def _seeds(family: Family, grid: Array, tails: Array, period: int) -> list[tuple[float, Array]]:
+    """Stable cycles: one for each run of values whose orbits settle alike, and fixed points they miss."""
+    unit = np.maximum(np.abs(tails[-1]), family.sizes)
+    repeating = np.flatnonzero((np.abs(tails[-1] - tails[-1 - period]) < 1e-3 * unit).all(axis=1))
+    seeds = []
+    if len(repeating):
+        found = family.cycles(tails[-1, repeating], grid[repeating], period)
+        indices, points = repeating[found.stable], found.points[found.stable]
+        apart = (np.diff(indices) > 1) | np.diff(points == 0, axis=0).any(axis=1)
+        runs: list[Indices] = np.split(np.arange(len(indices)), np.flatnonzero(apart) + 1)
+        seeds = [
+            (grid[indices[k]], points[k])
+            for run in runs
+            if len(run)
+            for k in (run[len(run) // 2], run[0], run[-1])
+        ]
+    for value in np.linspace(family.low, family.high, 3) if period == 1 else ():
+        points = find_fixed_points(family.dynamics, family.settings(np.array([value]))[0], [], count=40)[0]
+        if len(points):
+            seeds += [
+                (value, point)
+                for point in points[family.cycles(points, np.full(len(points), value), 1).stable]
+            ]
+    return seeds
+
+
+def _lies_on(family: Family, branch: tuple[Array, Array], value: float, point: Array, period: int) -> bool:
+    (low, start, high), known = branch
+    if not low <= value <= high:
+        return False
+    if period > 1:  # two stable cycles of one period at the same value are not told apart
+        return True
+    for stop in np.linspace(start, value, 6)[1:]:
+        known = family.cycles(known, np.array([stop]), period).points[0]
+    return bool((np.abs(known - point) < 1e-4 * np.maximum(np.abs(point), family.sizes)).all())

@@ -1,0 +1,71 @@
+"""`phase_portrait`: orbits under a constant harvest, beside the fixed points."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.analysis.dynamics import Dynamics, constant_levels
+from harvestopt.analysis.equilibria import fixed_points
+from harvestopt.models import fields
+from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.kernel import with_columns
+from harvestopt.models.problem import Problem, require_problem
+from harvestopt.models.run import Printable
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PhasePortrait(Printable):
+    problem: Problem
+    orbits: pd.DataFrame  # `orbit` and the states shown, by period; orbit 0 is from the initial state
+    fixed_points: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.orbits.copy()
+
+    def summary(self) -> str:
+        kinds = ", ".join(self.fixed_points["kind"]) or "none"
+        return f"{self.problem.name or 'Problem'}: {self.orbits['orbit'].nunique()} orbits. Fixed points: {kinds}."
+
+
+@np.errstate(all="ignore")
+def phase_portrait(
+    problem: Problem,
+    controls: Mapping[str, float] | None = None,
+    *,
+    states: Sequence[str] | None = None,
+    orbits: int = 8,
+    steps: int = 300,
+) -> PhasePortrait:
+    """Orbits from the initial state and from seeded points around it, in up to three `states`."""
+    dynamics, levels = (
+        Dynamics(require_problem(problem, "phase_portrait")),
+        constant_levels(problem, controls),
+    )
+    shown = list(fields.several(states, "states", fields.text) or list(problem.states)[:3])
+    require_known(shown, problem.states, "a state")
+    if len(set(shown)) != len(shown) or len(shown) > 3 or "orbit" in problem.states:
+        raise ProblemError('Give one, two or three different states to show, and call none of them "orbit".')
+    count, steps = (
+        fields.whole_number(orbits, "orbits", least=1),
+        fields.whole_number(steps, "steps", least=1),
+    )
+    points = fixed_points(problem, controls, algebra_seconds=0)
+    sinks = points.loc[points["kind"] == "sink", list(problem.states)].abs().max().fillna(0).to_numpy()
+    spread = np.random.default_rng(0).uniform(
+        np.where(dynamics.stocks, 0.1, -1.5), 1.5, (count - 1, dynamics.count)
+    )
+    paths = [np.vstack([dynamics.initial, spread * np.maximum(dynamics.sizes(levels), sinks)])]
+    for _ in range(steps):
+        following = dynamics.values(with_columns(paths[-1], levels))
+        lost = (~np.isfinite(following) | (dynamics.stocks & (following < 0))).any(axis=1) | np.isnan(
+            paths[-1][:, 0]
+        )
+        paths.append(np.where(lost[:, None], np.nan, following))
+    periods = pd.Index(np.tile(np.arange(steps + 1), count), name="period")
+    table = pd.DataFrame(np.stack(paths, axis=1).reshape(-1, dynamics.count), periods, list(problem.states))[
+        shown
+    ]
+    table.insert(0, "orbit", np.repeat(np.arange(count), steps + 1))
+    return PhasePortrait(problem, table.dropna(), points)

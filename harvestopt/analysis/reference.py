@@ -1,0 +1,190 @@
+"""`reference_points`: the steady states by which a fishery is judged."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.analysis.dynamics import Dynamics, eigenvalues_of, kind_of, refuse_clashes
+from harvestopt.analysis.steady import Steady, SteadyStates
+from harvestopt.models import fields
+from harvestopt.models.equations import problem_constants
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.kernel import Array
+from harvestopt.models.problem import Problem, equations_of, require_problem
+
+Finding = tuple[Steady | None, str]
+
+
+@np.errstate(all="ignore")
+def reference_points(problem: Problem, catch: str | None = None) -> pd.DataFrame:
+    """Rows `msy`, `mey`, `optimal` (the discounted golden rule) and `open_access`, within the controls' bounds.
+
+    `catch` is an expression for one period's yield; by default, whatever the problem calls "catch".
+    A point that does not exist has `exists` false, and its `note` says why.
+    """
+    if not require_problem(problem, "reference_points").controls:
+        raise ProblemError("The problem has no controls, so it has no reference points. Use fixed_points.")
+    names = [*problem.states, *problem.controls]
+    refuse_clashes(names, ("kind", "spectral_radius", "exists", "note"))
+    equations = equations_of(problem)
+    catch = "catch" if catch is None and "catch" in (*names, *problem.definitions) else catch
+    yields = 0.0 if catch is None else equations.parse(fields.equation(catch, "catch"), "catch")
+    dynamics = Dynamics(problem, extra=[yields, equations.reward], rows=1500)
+    states, count = SteadyStates(dynamics), dynamics.count
+
+    nothing = None, "Does not exist: no steady state with a stock in it was found."
+    findings: dict[str, Finding] = (
+        dict.fromkeys(("msy", "mey", "optimal", "open_access"), nothing)
+        if not len(states.samples)
+        else {
+            "msy": (None, 'Not computed: say what the yield is, as in catch="h*x".')
+            if catch is None
+            else _best(states, count, "catch"),
+            "mey": _best(states, count + 1, "reward"),
+            "optimal": _golden_rule(states),
+            "open_access": _open_access(states),
+        }
+    )
+    rows = [_row(states, *finding) for finding in findings.values()]
+    columns = [*names, "catch", "reward", "kind", "spectral_radius", "exists", "note"]
+    table = pd.DataFrame(rows, pd.Index(findings, name="point"), columns)
+    table = table.loc[:, ~table.columns.duplicated()]  # a control may itself be called catch
+    if catch is None:
+        table["catch"] = np.nan
+    curve = np.nan_to_num(np.hstack([states.samples, dynamics.values(states.samples)[:, count:]]))
+    table.attrs = {
+        "result": "reference_points",
+        "states": list(problem.states),
+        "controls": list(problem.controls),
+        "steady_states": curve.tolist(),
+    }
+    return table
+
+
+def _payoff(states: SteadyStates, steady: Steady, output: int) -> float:
+    return float(states.dynamics.values(steady.row[None])[0, output])
+
+
+def _best(states: SteadyStates, output: int, what: str) -> Finding:
+    best = max(
+        states.golden_rules(output, 1), key=lambda steady: _payoff(states, steady, output), default=None
+    )
+    sampled = np.nanmax(states.dynamics.values(states.samples)[:, output])
+    if best is None or _payoff(states, best, output) < sampled - 1e-7 * abs(sampled):
+        return (
+            None,
+            f"Does not exist: the steady {what} has no smooth maximum. The most seen is {sampled:.6g}.",
+        )
+    # A control that makes no difference, such as effort on an absent stock, is left unused.
+    count = states.dynamics.count
+    idle = ~states.dynamics.slopes(best.row[None])[0, [*range(count), output], count:].any(axis=0)
+    best.row[count:] = np.where(idle, np.clip(0, states.lower, states.upper), best.row[count:])
+    return best, ""
+
+
+def _golden_rule(states: SteadyStates) -> Finding:
+    problem, reward = states.dynamics.problem, states.dynamics.count + 1
+    found = states.golden_rules(reward, problem.discount_factor)
+    if not found:
+        return (
+            None,
+            "Does not exist: no steady stock meets the golden rule. It may pay to fish the stock out.",
+        )
+    best = max(
+        found,
+        key=lambda steady: (not _invaders(states.dynamics, steady.row), _payoff(states, steady, reward)),
+    )
+    notes = [f"{len(found) - 1} other steady state(s) meet the rule too."] * (len(found) > 1)
+    if period := _better_cycle(states, best):
+        notes.insert(
+            0, f"Stationary but not a maximum: pulse fishing, about every {period:.0f} periods, earns more."
+        )
+    return best, " ".join(notes)
+
+
+def _open_access(states: SteadyStates) -> Finding:
+    count = states.dynamics.count
+    found = states.without_profit(count + 1)
+    fished = [steady for steady in found if (steady.row[count:] > np.maximum(states.lower, 0)).any()]
+    free = [steady for steady in fished if (steady.row[count:] < states.upper).all()]
+    if free:
+        return min(
+            free,
+            key=lambda s: (len(_invaders(states.dynamics, s.row)), (s.row[count:] / states.extent).sum()),
+        ), ""
+    if fished:
+        return (
+            None,
+            "Does not exist within the bounds: there is still a profit at the upper bound of a control.",
+        )
+    if not (states.dynamics.values(states.samples)[:, count + 1] > 0).any():
+        return None, "Does not exist: fishing pays at no steady state."
+    return None, "Does not exist: there is a profit for as long as the stock lasts."
+
+
+def _invaders(dynamics: Dynamics, row: Array) -> list[str]:
+    """The stocks absent here that the problem starts with, if they would grow back."""
+    absent = dynamics.stocks & (row[: dynamics.count] == 0) & (dynamics.initial > 0)
+    growing = (
+        absent.any() and abs(eigenvalues_of(dynamics.jacobians(row[None])[0][np.ix_(absent, absent)])[0]) > 1
+    )
+    return [name for name, gone in zip(dynamics.problem.states, absent, strict=True) if gone and growing]
+
+
+def _better_cycle(states: SteadyStates, steady: Steady) -> float | None:
+    """The period of the small oscillation in the controls that gains most, if any gains.
+
+    At frequency ω the states answer the controls by X = (zI - A)⁻¹B with z = exp(iω)/√δ, and the gain is the
+    Hamiltonian's second variation along (X, I).
+    """
+    dynamics, count, row = states.dynamics, states.dynamics.count, steady.row
+    discount = dynamics.problem.discount_factor
+    present = np.flatnonzero((row[:count] != 0) | ~dynamics.stocks)
+    free = np.flatnonzero((row[count:] > states.lower) & (row[count:] < states.upper))
+    if not len(free) or dynamics.kernel.kinks:
+        return None
+    slopes, kept = dynamics.slopes(row[None])[0][present], np.append(present, count + free)
+    curvature = dynamics.curvature(row, np.append(discount * steady.prices, [0, 1]))[np.ix_(kept, kept)]
+    frequencies = np.linspace(0, np.pi, 201)[1:]
+    shifts = np.exp(1j * frequencies)[:, None, None] / np.sqrt(discount) * np.eye(len(present))
+    answers = np.linalg.solve(shifts - slopes[:, present], slopes[None, :, count + free])
+    moves = (
+        np.concatenate([answers, np.tile(np.eye(len(free)), (len(frequencies), 1, 1))], axis=1)
+        * states.extent[free]
+    )
+    gains = np.linalg.eigvalsh(moves.conj().swapaxes(1, 2) @ curvature @ moves)[:, -1]
+    noise = 1e-7 * (np.abs(moves).swapaxes(1, 2) @ np.abs(curvature) @ np.abs(moves)).max(axis=(1, 2))
+    return float(2 * np.pi / frequencies[gains.argmax()]) if (gains > noise).any() else None
+
+
+def _row(states: SteadyStates, steady: Steady | None, note: str) -> list[Any]:
+    dynamics, count = states.dynamics, states.dynamics.count
+    if steady is None:
+        return [*[np.nan] * (len(states.scales) + 2), "", np.nan, False, note]
+    row, problem, notes = steady.row, dynamics.problem, [note]
+    eigenvalues = eigenvalues_of(dynamics.jacobians(row[None])[0])
+    notes += [
+        f"{name} is at its upper bound."
+        for name, held in zip(problem.controls, row[count:] >= states.upper, strict=True)
+        if held
+    ]
+    if invaders := _invaders(dynamics, row):
+        notes.append(f"Absent here but able to invade: {', '.join(invaders)}.")
+    equations = equations_of(problem)
+    given = problem_constants(problem) | dict(
+        zip([*problem.states, *problem.controls], row.tolist(), strict=True)
+    )
+    for relation in (*equations.control_constraints, *equations.state_constraints):
+        left, right = equations.at(given, relation.left), equations.at(given, relation.right)
+        slack = equations.at(given, relation.slack)
+        if (-abs(slack) if relation.comparison == "==" else slack) < -1e-9 * (abs(left) + abs(right)):
+            notes.append(f'It breaks "{relation.text}".')
+    return [
+        *row + 0.0,
+        *dynamics.values(row[None])[0, count:],
+        str(kind_of(eigenvalues)),
+        abs(eigenvalues[0]),
+        True,
+        " ".join(notes).strip(),
+    ]

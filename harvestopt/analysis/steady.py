@@ -1,0 +1,183 @@
+"""Steady states at which the controls meet a condition: the golden rule, or no profit.
+
+The golden rule for a payoff g and discount factor δ is x = f(x, u), μ = g_x + δ f_xᵀ μ, and g_u + δ f_uᵀ μ = 0
+or a bound holds. With δ = 1 it is the condition for the best steady payoff.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import root
+
+from harvestopt.analysis.dynamics import Dynamics
+from harvestopt.analysis.roots import distinct, faces, roots_on, scattered
+from harvestopt.models.kernel import Array, Mask
+from harvestopt.models.stage import Stage
+from harvestopt.solvers.survey import Survey
+
+
+class Steady(NamedTuple):
+    row: Array  # states, then controls
+    prices: Array
+
+
+class SteadyStates:
+    """`samples` are steady states over a spread of constant harvests; each search starts from some of them."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        problem, count = dynamics.problem, dynamics.count
+        self.dynamics = dynamics
+        plain = problem.replace(
+            horizon=60,
+            discount_factor=1,
+            constraints=None,
+            terminal_constraints=None,
+            terminal_reward="0",
+            parameters={name: 0 for name, value in problem.parameters.items() if isinstance(value, tuple)},
+        )
+        stage = Stage(plain, 60)
+        survey, self.lower, self.upper = Survey(stage), stage.lower, stage.upper
+        self.extent = np.where(survey.upper > survey.lower, survey.upper - survey.lower, 1)
+        if len(self.lower) == 1:
+            widest = np.where(np.isfinite(self.upper), self.upper, survey.lower + 10 * self.extent)
+            levels = np.vstack(
+                [
+                    np.linspace(survey.lower, top, 41)
+                    for top in (survey.upper, survey.lower + self.extent / 5, widest)
+                ]
+            )
+        else:
+            levels = survey.sample(90, np.random.default_rng(0))
+        self.sizes = dynamics.sizes(survey.best)
+        starts = np.tile([self.sizes, *scattered(dynamics, self.sizes, 13)], (len(levels), 1))
+        settings, found = np.repeat(levels, 14, axis=0), [np.empty((0, count + len(self.lower)))]
+        for face in faces(dynamics):
+            if face.any():
+                roots = roots_on(dynamics, face, starts, settings, self.sizes)
+                found.append(np.hstack([roots.points, settings[roots.origin]]))
+        rows = np.vstack(found)
+        self.scales = np.append(self.sizes * ~dynamics.stocks, 1e-3 * self.extent)
+        self.samples = rows[distinct(rows, self.scales)]
+
+    def golden_rules(self, output: int, discount_factor: float) -> list[Steady]:
+        """For the payoff that is this output of the dynamics."""
+        dynamics, count = self.dynamics, self.dynamics.count
+        payoffs = dynamics.values(self.samples)[:, output]
+
+        def balance(row: Array, face: Mask) -> tuple[Array, Array]:
+            """(H_x - μ, H_u) as constant + matrix @ μ, for the states present."""
+            slopes, kept = dynamics.slopes(row[None])[0], np.append(face, np.ones(len(self.lower), bool))
+            matrix = discount_factor * slopes[:count].T - np.eye(len(row), count)
+            return slopes[output, kept], matrix[kept][:, face]
+
+        found = []
+        for start in self._starts(-payoffs):
+            face = (start[:count] != 0) | ~dynamics.stocks
+            constant, matrix = balance(start, face)
+            units = np.append(np.abs(start[:count]) + self.scales[:count], self.extent)[
+                np.append(face, self.extent > 0)
+            ]
+            stake = np.abs(constant * units).max() or 1.0
+            worth = stake / units[: face.sum()]
+            if not np.isfinite(matrix).all() or not np.isfinite(stake):
+                continue
+            guess = np.linalg.lstsq(matrix * units[:, None] * worth / stake, -constant * units / stake)[0]
+
+            def pushes(
+                row: Array,
+                prices: Array,
+                face: Mask = face,
+                factors: Array = units / stake,
+                worth: Array = worth,
+            ) -> Array:
+                constant, matrix = balance(row, face)
+                return (constant + matrix @ (prices * worth)) * factors
+
+            if solved := self._solve(start, guess, pushes):
+                prices = np.zeros(count)
+                prices[face] = solved.prices * worth
+                found.append(Steady(solved.row, prices))
+        return self._distinct(found)
+
+    def without_profit(self, output: int) -> list[Steady]:
+        """Where each control in use earns nothing, and each idle one would earn nothing."""
+        dynamics, count, controls = self.dynamics, self.dynamics.count, len(self.lower)
+        rewards = dynamics.values(self.samples)[:, output]
+        stake = np.nanmax(rewards, initial=0) or 1.0
+
+        def earnings(row: Array, _: Array) -> Array:
+            """Per unit of each control; with several, over what is earned without it."""
+            effort = np.maximum(row[count:], 1e-7 * self.extent)
+            rows = np.tile(row, (2, controls, 1))
+            rows[0, :, count:][np.diag_indices(controls)], rows[1, :, count:][np.diag_indices(controls)] = (
+                effort,
+                0,
+            )
+            with_it, without = dynamics.values(rows.reshape(2 * controls, -1))[:, output].reshape(2, controls)
+            return (with_it - without * (controls > 1)) / effort * self.extent / stake
+
+        distances = [np.abs(earnings(row, row)).sum() for row in self.samples]
+        solved = [self._solve(start, np.empty(0), earnings) for start in self._starts(np.array(distances))]
+        return self._distinct([steady for steady in solved if steady])
+
+    def _starts(self, costs: Array) -> Array:
+        """On each face, the samples of least cost and a spread of the others."""
+        order = np.argsort(costs)
+        patterns = np.unique(self.samples[order, : self.dynamics.count] != 0, axis=0, return_inverse=True)[
+            1
+        ].ravel()
+        groups = [order[patterns == pattern] for pattern in np.unique(patterns)]
+        return self.samples[[k for group in groups for k in (*group[:3], *group[3 :: len(group) // 6 + 1])]]
+
+    def _solve(self, start: Array, prices: Array, pushes: Callable[[Array, Array], Array]) -> Steady | None:
+        """`pushes` gives equations for the prices, and then the way in which each control wants to move."""
+        dynamics, count, controls = self.dynamics, self.dynamics.count, len(self.lower)
+        face = (start[:count] != 0) | ~dynamics.stocks
+        stocks, present = dynamics.stocks[face], int(face.sum())
+
+        def unpack(unknowns: Array) -> Steady:
+            row, moves = np.zeros(len(start)), unknowns[:present]
+            row[:count][face] = np.where(
+                stocks, start[:count][face] * np.exp(moves), start[:count][face] + moves * self.sizes[face]
+            )
+            row[count:] = unknowns[present : present + controls] * self.extent
+            return Steady(row, unknowns[present + controls :])
+
+        def residuals(unknowns: Array) -> Array:
+            row, prices = unpack(unknowns)
+            states, levels, wanted = row[:count][face], row[count:] / self.extent, pushes(row, prices)
+            drift = (dynamics.values(row[None])[0, :count][face] - states) / np.where(
+                stocks, states, self.sizes[face]
+            )
+            held = levels - np.clip(
+                levels + 0.01 * wanted[-controls:], self.lower / self.extent, self.upper / self.extent
+            )
+            return np.nan_to_num(
+                np.concatenate([drift, wanted[:-controls], 100 * held]), nan=1e6, posinf=1e6, neginf=-1e6
+            )
+
+        # Shifted, because MINPACK's difference steps vanish for an unknown near zero.
+        first = np.concatenate([np.zeros(present), start[count:] / self.extent, prices])
+        result = root(
+            lambda shifted: residuals(shifted - 5),
+            first + 5,
+            method="lm",
+            options={"xtol": 1e-15, "ftol": 1e-15, "maxiter": 60 * len(first)},
+        )
+        row, prices = unpack(result.x - 5)
+        vanishing = (
+            dynamics.stocks & face & (row[:count] < 1e-6 * np.minimum(self.sizes, 1e3 * start[:count]))
+        ).any()
+        for bound in (self.lower, self.upper):
+            row[count:] = np.where(np.abs(row[count:] - bound) < 1e-9 * self.extent, bound, row[count:])
+        stays_absent = not dynamics.values(row[None])[0, :count][~face].any()
+        return (
+            Steady(row, prices)
+            if np.abs(result.fun).max() < 1e-9 and stays_absent and not vanishing
+            else None
+        )
+
+    def _distinct(self, found: list[Steady]) -> list[Steady]:
+        rows = np.array([steady.row for steady in found]).reshape(-1, len(self.scales))
+        return [found[k] for k in distinct(rows, self.scales)]

@@ -1,0 +1,1 @@
+"""The four papers, computed again: a file for each."""
