@@ -1,4 +1,4 @@
-"""Time and memory on the long `fractional` problem, and how both grow with the horizon.
+"""Time and memory on the long `fractional` problem, how both grow with the horizon, and two analyses.
 
     python benchmarks/scaling.py
 
@@ -6,12 +6,15 @@ Each figure comes from a fresh process. Times exclude imports; memory is the pro
 """
 
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import harvestopt as ho
@@ -58,7 +61,28 @@ def measure(name: str, horizon: int, method: str) -> dict[str, Any]:
     }
 
 
+def reproduce() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(
+            [sys.executable, "-m", "harvestopt", "reproduce", "--out", folder],
+            check=True,
+            capture_output=True,
+        )
+
+
 if __name__ == "__main__":
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         rows = [pool.submit(measure, *run, method).result() for run in RUNS for method in ("ipopt", "sweep")]
     print(pd.DataFrame(rows).to_string(index=False))
+
+    bifurcation, problem = ho.bifurcation, ho.load("ricker")
+    for label, work in (
+        (
+            "bifurcation of ricker, 1,000 values × 2,000 steps",
+            lambda: bifurcation(problem, "r", np.linspace(1, 5, 1000)),
+        ),
+        ("harvestopt reproduce --out DIR, imports included", reproduce),
+    ):
+        began = time.perf_counter()
+        work()
+        print(f"{label}: {time.perf_counter() - began:.1f} s")

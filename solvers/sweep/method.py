@@ -34,6 +34,7 @@ class SweepMethod:
         usual = 400 * len(list(windows(stage.periods, problem.discount_factor)))
         usual = max(usual, round(50 / self.relaxation)) if self.relaxation else usual
         self.max_iter = fields.whole_number(options.get("max_iter", usual), 'options["max_iter"]', least=0)
+        self._stalls = 0
 
     def improve(self, start: Start) -> Attempt:
         stage, point = self.stage, as_point(start.path)
@@ -69,6 +70,8 @@ class SweepMethod:
             attempt.failure = unbounded(conditions, sizes) or self._explain(
                 sweep, attempt.path, attempt.failure
             )
+        else:
+            self._stalls = 0
         return attempt
 
     def _explain(self, sweep: Sweep, path: Path, failure: Failure) -> Failure:
@@ -85,7 +88,8 @@ class SweepMethod:
             stopped = (
                 f"The sweep stopped at max_iter = {self.max_iter}. Raise it, or use IPOPT. {failure.message}"
             )
-            return Failure(stopped, final="max_iter" in self.options)
+            self._stalls += 1  # twice over is the mark of a chaotic path, which no start will mend
+            return Failure(stopped, final="max_iter" in self.options or self._stalls >= 2)
         if sweep.obstacle and "below zero" in (trouble := breakdown(self.stage, sweep.obstacle)):
             return Failure(
                 f"The sweep does not apply: on the way to a better path {trouble}, so that floor acts as a "
