@@ -75,6 +75,11 @@ def test_a_point_that_does_not_exist_says_so(problem, point, note):
     assert note in row["note"]
 
 
+def test_a_best_steady_state_on_a_kink():
+    table = ho.reference_points(case("hockey-stick"), catch="h")
+    np.testing.assert_allclose(table.loc[["msy", "optimal"], ["x", "h"]], [[0.52, 0.12]] * 2, rtol=1e-6)
+
+
 def test_a_bound_holds_the_maximum_and_a_bad_catch_is_named():
     msy = ho.reference_points(stock(h=(0, 0.1)), catch="h*x").loc["msy"]
     assert (msy["h"], msy["x"], msy["note"]) == (0.1, pytest.approx(0.8), "h is at its upper bound.")

@@ -49,15 +49,15 @@ def number(value: Any) -> Any:
 
 @contextmanager
 def for_at_most(seconds: float) -> Iterator[None]:
-    """Abandon the block when the time is up. A profile hook can do that in any thread, on any system."""
-    deadline, previous = time.monotonic() + seconds, sys.getprofile()
+    """Abandon the block after this much processor time. A profile hook can do that in any thread, on any system."""
+    deadline, previous = time.thread_time() + seconds, sys.getprofile()
 
     def watch(frame: Any, event: str, _: Any) -> None:
         # An exception in a generator being closed would only be printed, so wait for an ordinary call.
         if (
             event == "call"
             and not frame.f_code.co_flags & inspect.CO_GENERATOR
-            and time.monotonic() > deadline
+            and time.thread_time() > deadline
         ):
             raise _TooLong
 

@@ -12,6 +12,8 @@ from harvestopt.models.equations import problem_constants
 from harvestopt.models.kernel import Array, Mask
 from harvestopt.models.problem import Problem, equations_of
 
+Steps = list[tuple[Any, Any]]  # each state with its formula, which may use the states before it
+
 
 def closed_forms(
     problem: Problem, levels: Array, faces: Iterable[Mask], seconds: float
@@ -31,16 +33,19 @@ def closed_forms(
             for e, x in zip(written, states, strict=True)
         ]
         for face in sorted(faces, key=np.sum):
-            for formula in _solve_on(changes, states, face):
+            for steps in _solve_on(changes, states, face):
                 with suppress(TypeError, ArithmeticError):  # not a number: free, or singular for these values
-                    point = np.array([complex(part.xreplace(numbers)) for part in formula])
+                    known = dict(numbers)
+                    for x, formula in steps:
+                        known[x] = sympy.sympify(complex(formula.xreplace(known)))
+                    point = np.array([complex(known[x]) for x in states])
                     if (np.abs(point.imag) <= 1e-9 * np.abs(point)).all():
-                        text = ", ".join(f"{x} = {part}" for x, part in zip(states, formula, strict=True))
+                        text = ", ".join(f"{x} = {formula}" for x, formula in steps)
                         found.append((text.replace("**", "^"), point.real))
     return found
 
 
-def _solve_on(changes: list[Any], states: list[Any], face: Mask) -> list[list[Any]]:
+def _solve_on(changes: list[Any], states: list[Any], face: Mask) -> list[Steps]:
     absent = {x: sympy.Integer(0) for x, present in zip(states, face, strict=True) if not present}
     changes = [change.xreplace(absent) for change in changes]
     if any(change != 0 for change, present in zip(changes, face, strict=True) if not present):
@@ -51,7 +56,7 @@ def _solve_on(changes: list[Any], states: list[Any], face: Mask) -> list[list[An
         solutions = _eliminate(remaining, unknowns)
     except (NotImplementedError, sympy.PolynomialError):
         return []
-    return [[(solution | absent)[x] for x in states] for solution in solutions]
+    return [[*steps, *absent.items()] for steps in solutions]
 
 
 def _reduced(change: Any, unknowns: list[Any]) -> Any:
@@ -61,33 +66,38 @@ def _reduced(change: Any, unknowns: list[Any]) -> Any:
     return sympy.Mul(*kept)
 
 
-def _eliminate(equations: list[Any], unknowns: list[Any]) -> list[dict[Any, Any]]:
+def _eliminate(equations: list[Any], unknowns: list[Any]) -> list[Steps]:
     """One unknown at a time, simplest first, as by hand. It is far quicker than solving the system whole."""
     if not unknowns:
-        return [{}]
+        return [[]]
 
-    def difficulty(pair: tuple[Any, Any]) -> tuple[float, int, int]:
+    def difficulty(pair: tuple[Any, Any]) -> tuple[bool, int, int]:
         equation, x = pair
-        degree = sympy.degree(equation, x) if equation.is_polynomial(x) else 2.5
-        return degree, len(equation.free_symbols & set(unknowns)), sympy.count_ops(equation)
+        return equation.diff(x).has(x), len(equation.free_symbols & set(unknowns)), sympy.count_ops(equation)
 
     pairs = [(equation, x) for equation in equations for x in unknowns if equation.has(x)]
     if not pairs:
         return []
     equation, x = min(pairs, key=difficulty)
-    others, solutions = [y for y in unknowns if y != x], []
-    if (slope := equation.diff(x)).has(x):
-        roots = sympy.solve(equation, x, check=False, simplify=False, cubics=False, quartics=False)
-    else:
-        roots = [-equation.xreplace({x: 0}) / slope]
-    for root in roots:
-        rest = [_reduced(e.xreplace({x: root}), others) for e in equations if e is not equation]
-        for solution in _eliminate(rest, others):
-            value = root.xreplace(solution)
-            tidy = (
-                sympy.factor_terms(sympy.powsimp(sympy.expand_mul(value)))
-                if sympy.count_ops(value) < 60
-                else value
-            )
-            solutions.append(solution | {x: min(tidy, value, key=sympy.count_ops)})
+    others, rest, solutions = [y for y in unknowns if y != x], [e for e in equations if e is not equation], []
+    for root in _roots(equation, x):
+        if root.has(*others):
+            reduced = [_reduced(e.xreplace({x: root}), others) for e in rest]
+            solutions += [[*steps, (x, root)] for steps in _eliminate(reduced, others)]
+        else:  # known now, so later formulas may just name it
+            solutions += [[(x, root), *steps] for steps in _eliminate(rest, others)]
     return solutions
+
+
+def _roots(equation: Any, x: Any) -> list[Any]:
+    """Lines and parabolas by formula, since `solve` would multiply everything out."""
+    slope = equation.diff(x)
+    if not equation.is_polynomial(x) or (bend := slope.diff(x)).has(x):
+        return list(sympy.solve(equation, x, check=False, simplify=False, cubics=False, quartics=False))
+    constant, linear = (sympy.factor_terms(part.xreplace({x: 0})) for part in (equation, slope))
+    if bend == 0:
+        root = -constant / linear
+        return [
+            min(root, sympy.expand_mul(root), key=sympy.count_ops) if sympy.count_ops(root) < 25 else root
+        ]
+    return [(-linear + sign * sympy.sqrt(linear**2 - 2 * bend * constant)) / bend for sign in (1, -1)]

@@ -1,6 +1,7 @@
 """A problem as a map that does not change with time, evaluated at many points at once."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -42,16 +43,26 @@ class Dynamics:
         self.kernel: Kernel = kernel_for(
             self.outputs, equations.definitions, variables, varying, constants, rows
         )
-        self._sharp = np.full(self.kernel.kinks, 1e-50)
+        self._widths = self._sharp = np.full(self.kernel.kinks, 1e-50)
 
     def values(self, rows: Array) -> Array:
-        return self.kernel.exact.in_the_limit(rows)
+        if self._widths is self._sharp:
+            return self.kernel.exact.in_the_limit(rows)
+        return self.kernel.rounded.in_the_limit(with_columns(rows, self._widths))
+
+    @contextmanager
+    def kinks_rounded(self, widths: Array) -> Iterator[None]:
+        self._widths = widths
+        try:
+            yield
+        finally:
+            self._widths = self._sharp
 
     def slopes(self, rows: Array) -> Array:
         """Of each output in each state and control, by row."""
         jacobian = self.kernel.jacobian
         matrices = np.zeros((len(rows), len(self.outputs), self._width))
-        matrices[:, jacobian.i, jacobian.j] = jacobian.values(with_columns(rows, self._sharp))
+        matrices[:, jacobian.i, jacobian.j] = jacobian.values(with_columns(rows, self._widths))
         return matrices
 
     def jacobians(self, rows: Array) -> Array:
@@ -60,7 +71,7 @@ class Dynamics:
     def curvature(self, row: Array, weights: Array) -> Array:
         """Of the weighted sum of the outputs, in the states and controls."""
         hessian, matrix = self.kernel.hessian, np.zeros((self._width, self._width))
-        entries = hessian.values(np.concatenate([row, self._sharp, weights])[None])[0]
+        entries = hessian.values(np.concatenate([row, self._widths, weights])[None])[0]
         matrix[hessian.i, hessian.j] = matrix[hessian.j, hessian.i] = entries
         return matrix
 

@@ -74,7 +74,7 @@ def _best(states: SteadyStates, output: int, what: str) -> Finding:
     if best is None or _payoff(states, best, output) < sampled - 1e-7 * abs(sampled):
         return (
             None,
-            f"Does not exist: the steady {what} has no smooth maximum. The most seen is {sampled:.6g}.",
+            f"No maximum of the steady {what} was found. The most seen is {sampled + 0.0:.6g}.",
         )
     # A control that makes no difference, such as effort on an absent stock, is left unused.
     count = states.dynamics.count

@@ -49,6 +49,8 @@ class SteadyStates:
             )
         else:
             levels = survey.sample(90, np.random.default_rng(0))
+        slight = survey.lower + np.geomspace(1e-7, 1e-2, 11)[:, None] * (survey.upper - survey.lower)
+        levels = np.vstack([levels, slight])  # some stocks bear almost no harvest
         self.sizes = dynamics.sizes(survey.best)
         starts = np.tile([self.sizes, *scattered(dynamics, self.sizes, 13)], (len(levels), 1))
         settings, found = np.repeat(levels, 14, axis=0), [np.empty((0, count + len(self.lower)))]
@@ -57,7 +59,7 @@ class SteadyStates:
                 roots = roots_on(dynamics, face, starts, settings, self.sizes)
                 found.append(np.hstack([roots.points, settings[roots.origin]]))
         rows = np.vstack(found)
-        self.scales = np.append(self.sizes * ~dynamics.stocks, 1e-3 * self.extent)
+        self.scales = np.append(self.sizes * ~dynamics.stocks, 1e-4 * self.extent)
         self.samples = rows[distinct(rows, self.scales)]
 
     def golden_rules(self, output: int, discount_factor: float) -> list[Steady]:
@@ -94,7 +96,7 @@ class SteadyStates:
                 constant, matrix = balance(row, face)
                 return (constant + matrix @ (prices * worth)) * factors
 
-            if solved := self._solve(start, guess, pushes):
+            if solved := self._solve_through_kinks(start, guess, pushes):
                 prices = np.zeros(count)
                 prices[face] = solved.prices * worth
                 found.append(Steady(solved.row, prices))
@@ -129,6 +131,21 @@ class SteadyStates:
         ].ravel()
         groups = [order[patterns == pattern] for pattern in np.unique(patterns)]
         return self.samples[[k for group in groups for k in (*group[:3], *group[3 :: len(group) // 6 + 1])]]
+
+    def _solve_through_kinks(
+        self, start: Array, prices: Array, pushes: Callable[[Array, Array], Array]
+    ) -> Steady | None:
+        """A best steady state often sits on a kink. Round it ever less, and extrapolate to no rounding."""
+        kernel, found = self.dynamics.kernel, [Steady(start, prices)]
+        if not kernel.kinks:
+            return self._solve(start, prices, pushes)
+        scales = kernel.kink_scales(start[None], np.abs(start) + self.scales)
+        for width in (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5):
+            with self.dynamics.kinks_rounded(width * scales):
+                if (solved := self._solve(*found[-1], pushes)) is None:
+                    return None
+            found.append(solved)
+        return Steady(2 * found[-1].row - found[-2].row, found[-1].prices)
 
     def _solve(self, start: Array, prices: Array, pushes: Callable[[Array, Array], Array]) -> Steady | None:
         """`pushes` gives equations for the prices, and then the way in which each control wants to move."""
