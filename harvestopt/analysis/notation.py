@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -11,6 +12,9 @@ from sympy.printing.str import StrPrinter
 
 from harvestopt.models.equations import problem_series
 from harvestopt.models.problem import Problem
+
+LINE_BREAK = r" \nonumber \\ &\quad "
+_LONGEST_LINE = 230  # characters of LaTeX, about the width of a page
 
 
 class Line(NamedTuple):
@@ -142,7 +146,9 @@ class Notation:
         self.glossary.append(self._line("Where", "{0} = {1}", "{0} &= {1}", symbol, expression))
         return symbol
 
-    def _both(self, expression: Any, time: str, costate_time: str = "t+1") -> tuple[str, str]:
+    def _both(
+        self, expression: Any, time: str, costate_time: str = "t+1", *, breakable: bool = False
+    ) -> tuple[str, str]:
         times = dict.fromkeys(self._timed, time) | dict.fromkeys(
             getattr(self, "costates", {}).values(), costate_time
         )
@@ -150,12 +156,23 @@ class Notation:
         typeset = self._latex | {symbol: _dated(self._latex[symbol], when) for symbol, when in times.items()}
         if time == "T":
             expression = expression.xreplace({self._symbols["t"]: sympy.Symbol("T")})
-        return _Text(plain).doprint(expression).replace("**", "^"), sympy.latex(
-            expression, symbol_names=typeset
-        )
+        typeset_one = partial(sympy.latex, symbol_names=typeset, mul_symbol=r"\,")
+        latex = typeset_one(expression)
+        if breakable and expression.is_Add and len(latex) > _LONGEST_LINE:
+            first, *others = map(typeset_one, expression.as_ordered_terms())
+            latex = LINE_BREAK.join(
+                [first, *(term if term.startswith("-") else f"+ {term}" for term in others)]
+            )
+        return _Text(plain).doprint(expression).replace("**", "^"), latex
 
     def _line(self, part: str, text: str, latex: str, *parts: Any, time: str = "t") -> Line:
-        texts, latexes = zip(*(self._both(each, time) for each in parts), strict=True)
+        texts, latexes = zip(
+            *(
+                self._both(each, time, breakable=latex.endswith(f"&= {{{k}}}"))
+                for k, each in enumerate(parts)
+            ),
+            strict=True,
+        )
         return Line(part, text.format(*texts), latex.format(*latexes))
 
 

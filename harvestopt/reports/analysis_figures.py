@@ -203,13 +203,17 @@ def conditions_figure(result: Any) -> Figure:
     for part, rows in result.to_frame().groupby("part", sort=False):
         lines.append((part, {"weight": "bold"}))
         for text, latex in rows.itertuples(index=False):
-            formula = f"    ${latex.replace('&', '')}$"
+            formulas = [f"    ${piece.replace('&', '')}$" for piece in latex.split(r"\nonumber \\")]
             try:
-                fits = MathTextParser("path").parse(formula).width < 800
+                fits = all(MathTextParser("path").parse(formula).width < 800 for formula in formulas)
             except ValueError:
                 fits = False
             wrapped = textwrap.wrap(text, 140, initial_indent="    ", subsequent_indent="        ")
-            lines += [(formula, {})] if fits else [(piece, {"parse_math": False}) for piece in wrapped]
+            lines += (
+                [(formula, {}) for formula in formulas]
+                if fits
+                else [(piece, {"parse_math": False}) for piece in wrapped]
+            )
     sheet = Figure(figsize=(12, 0.4 * (len(lines) + 1)), dpi=120)
     for number, (text, style) in enumerate(lines, 1):
         sheet.text(0.02, 1 - number / (len(lines) + 1), text, verticalalignment="center", **style)
