@@ -46,6 +46,7 @@ def main() -> None:
     table["beaten"] = (
         objectives.transform("max") - table["objective"] > 1e-6 * table["objective"].abs() + 1e-12
     )
+    table["rescued"] = table["note"].str.contains("lost its way")
     table["gap"] = 1 - table["objective"] / objectives.transform("max")
     print(
         table.groupby("method")
@@ -53,6 +54,7 @@ def main() -> None:
             problems=("seed", "size"),
             certified=("certified", "sum"),
             wrong=("wrong", "sum"),
+            with_the_sweeps_help=("rescued", "sum"),
             poorer_local_optimum=("beaten", "sum"),
             median_seconds=("seconds", "median"),
             most_seconds=("seconds", "max"),

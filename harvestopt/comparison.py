@@ -15,6 +15,7 @@ from harvestopt.models.problem import Problem, require_problem
 from harvestopt.models.run import Printable
 from harvestopt.solvers.baseline import hold_constant
 from harvestopt.solvers.errors import NotApplicable
+from harvestopt.solvers.job import RESCUED
 from harvestopt.solvers.solution import Solution
 from harvestopt.solvers.solve import METHODS, TIME_LIMIT, solve
 
@@ -152,6 +153,8 @@ def _verdict(table: pd.DataFrame, best: Solution | None) -> tuple[bool, str]:
             False,
             f"Only {names} found an optimum, so it is certified but not cross-checked. No baseline beats it.",
         )
+    if optima["note"].str.contains(RESCUED, regex=False).any():
+        return False, "IPOPT needed the sweep's help, so the optimum is certified but not cross-checked."
     if optima["gap"].max() > _SAME_OBJECTIVE:
         return False, (
             f"The methods end at different local optima. {best.method} has the best, and {optima['gap'].idxmax()} is "

@@ -19,6 +19,7 @@ Options = Mapping[str, Any]
 class Start(NamedTuple):
     path: Path
     close: bool = False  # thought to be near an optimum, which the method should not wander from
+    stationary: bool = False  # thought to be at one, so that it may only need checking
 
 
 class Failure(NamedTuple):
@@ -74,7 +75,7 @@ def unbounded(conditions: Conditions, start: Array) -> Failure | None:
     variables, point = conditions.program.variables, conditions.point
     open_ended = np.isinf(np.where(point > 0, variables.upper, variables.lower)) & ~variables.is_state
     growth = np.where(open_ended, np.nan_to_num(np.abs(point) / np.minimum(start, 1e9)), 0)
-    if growth.max() < 1e6:
+    if growth.max() < 1e6 or not conditions.infeasibility.max() < 1e-4:  # off the dynamics, it shows nothing
         return None
     index = int(growth.argmax())
     name, (trend, side) = (

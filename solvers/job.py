@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from harvestopt.transcribe.reader import Reading
 
 _MOST_DOUBLINGS = 3  # of the periods that stand for an infinite horizon
+RESCUED = (
+    "IPOPT lost its way, so this is the sweep's path, refined on the Pyomo model: not an independent check."
+)
 log = logging.getLogger("harvestopt")
 
 
@@ -65,6 +68,8 @@ class Job:
             attempt.failure = final_failure(self.stage, attempt, self.seeds if self.model is None else None)
         if rival := self.search.better_path(attempt):
             self.note = f"A feasible path that could not be certified earns more: {rival.objective:.10g}."
+        elif attempt is self.search.rescued:
+            self.note = RESCUED
         elif late and tried < self.starts:
             self.note = f"{passed} after {tried} of {self.starts} starts."
         return attempt
@@ -115,7 +120,17 @@ class Job:
                 return
         path = self._first_path(self.seeds)
         guess = path and Start(path, close=self.guess is not None)
-        self.search.run(method, self.seeds, self.starts, guess, unguided=guess is None and self.model is None)
+        rescue = self._swept if self.method == "ipopt" and self.model is None else None
+        self.search.run(
+            method, self.seeds, self.starts, guess, rescue, unguided=guess is None and self.model is None
+        )
+
+    def _swept(self) -> Start:
+        """A start for IPOPT where it has lost its way: the sweep's path, with the constraints left out."""
+        log.info("sweeping for a better start")
+        stage = Stage(self.problem.replace(constraints=None, terminal_constraints=None), self.stage.periods)
+        start = Start(self.seeds.simulated(self.seeds.survey.best))
+        return Start(SweepMethod(stage, {}).improve(start).path, close=True, stationary=True)
 
     def _method(self) -> Method:
         if self.method == "sweep":

@@ -1,13 +1,14 @@
 """Run a method from one start after another, and keep the best certified result."""
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain
 
 from harvestopt.models.clock import OutOfTime, checkpoint
 from harvestopt.solvers.attempt import Attempt, Method, Start, is_pulsed
-from harvestopt.solvers.errors import InfeasibleError
+from harvestopt.solvers.errors import InfeasibleError, SolveError
 from harvestopt.solvers.starts import Starts
 
 _MOST_RETRIES = 6
@@ -18,6 +19,7 @@ log = logging.getLogger("harvestopt")
 @dataclass
 class Search:
     attempts: list[Attempt] = field(default_factory=list)
+    rescued: Attempt | None = None  # from the start that `rescue` gave after the first had failed
 
     @property
     def certified(self) -> list[Attempt]:
@@ -39,7 +41,16 @@ class Search:
         rival = max((a for a in self.attempts if a.feasible), key=lambda a: a.objective, default=than)
         return rival if rival.objective > than.objective + 1e-6 * abs(than.objective) else None
 
-    def run(self, method: Method, starts: Starts, count: int, guess: Start | None, *, unguided: bool) -> None:
+    def run(
+        self,
+        method: Method,
+        starts: Starts,
+        count: int,
+        guess: Start | None,
+        rescue: Callable[[], Start] | None,
+        *,
+        unguided: bool,
+    ) -> None:
         """Try `count` starts, and a few more while there is no optimum or a sign that a better one exists."""
         with suppress(OutOfTime):
             for number, start in enumerate(
@@ -49,6 +60,9 @@ class Search:
                 if number > 1:
                     log.info("start %d%s", number, f" of {count}" if number <= count else "")
                 self.attempts.append(attempt := method.improve(start))
+                if number == 1 and rescue and _is_unexplained(attempt):
+                    self.rescued = attempt = method.improve(rescue())
+                    self.attempts.append(attempt)
                 if attempt.failure and attempt.failure.final:
                     return
                 if number >= count and (number >= _MOST_RETRIES or self._is_settled(starts, unguided)):
@@ -66,3 +80,7 @@ class Search:
             return True
         scores = starts.survey.scores
         return not (scores.objective[scores.feasible] > best.objective + 1e-7 * abs(best.objective)).any()
+
+
+def _is_unexplained(attempt: Attempt) -> bool:
+    return attempt.failure is not None and attempt.failure.error is SolveError and not attempt.failure.final

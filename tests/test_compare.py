@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 from examples import case, stock
 
 import harvestopt as ho
 from harvestopt import comparison
+from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
 
 
 def test_the_table_and_the_verdict():
@@ -55,6 +57,17 @@ def test_a_poorer_local_optimum_is_called_out(monkeypatch, stuck, verdict):
     result = ho.compare(stock("x", "h^2 + 0.1*h", h=(-1, 1), horizon=3))
     assert not result.agree
     assert verdict in result.verdict
+
+
+def test_a_rescued_ipopt_is_no_cross_check(monkeypatch):
+    def lost(_, program, point, *arguments):
+        return Iterate(point, np.zeros(len(program.rows.kind)), point < 0, Ending.FAILED)
+
+    monkeypatch.setattr(Ipopt, "run", lost)
+    result = ho.compare(ho.load("ricker"))
+    assert result.solutions["ipopt"].objective == pytest.approx(0.0627550, rel=1e-6)
+    assert "not an independent check" in result.solutions["ipopt"].summary()
+    assert not result.agree
 
 
 def test_a_bad_constant_is_refused():

@@ -26,7 +26,7 @@ _DEFAULTS = {
     "sb": "yes",
     "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
     "tol": 1e-10,
-    "max_iter": 1000,
+    "max_iter": 600,
     "mu_init": 1e-4,  # the start is a simulated path, so a small barrier saves half the iterations
     "nlp_scaling_method": "none",  # the program comes scaled
     "bound_relax_factor": 0.0,  # sqrt and log are undefined just past a bound

@@ -35,6 +35,8 @@ class IpoptMethod:
         self.ipopt.history = []
         point = self._point(start.path)
         sizes = variable_sizes(self.reading.program, point)
+        if start.stationary and not (attempt := self._check(point, sizes)).failure:
+            return attempt
         attempt = self._climb(point, sizes, close=start.close)
         if start.close and attempt.failure and not attempt.failure.final and not expired():
             attempt = self._climb(point, sizes)
@@ -64,6 +66,13 @@ class IpoptMethod:
             point[program.rows.state[totals]] += np.nan_to_num(program.values(point, exact=True)[totals])
         return np.clip(point, variables.lower, variables.upper)
 
+    def _check(self, point: Array, sizes: Array) -> Attempt:
+        """Polish the point without the barrier, which would first move away from it."""
+        program = self.reading.program
+        program = program.rounded(program.kink_scales(point, sizes), KINK_WIDTHS[-1])
+        iterate = Iterate(point, _adjoints(program, point), program.variables.is_state)
+        return judge(self.stage, polish(program, iterate), [])
+
     def _climb(self, point: Array, sizes: Array, *, close: bool = False) -> Attempt:
         whole = self.reading.program
         scales = whole.kink_scales(point, sizes)
@@ -73,11 +82,7 @@ class IpoptMethod:
         )
 
         program = present.rounded(scales, KINK_WIDTHS[0])
-        warm = None
-        if close:
-            unpriced = Conditions(program, point, np.zeros(len(program.rows.kind)))
-            warm = priced(unpriced, program.variables.is_state).multipliers
-        first = descend(self.ipopt, program, point, warm)
+        first = descend(self.ipopt, program, point, _adjoints(program, point) if close else None)
         conditions, ending = self._refine(program, first)
         optima = [conditions.point]
         for width in KINK_WIDTHS[1:] if whole.has_kinks else ():
@@ -123,3 +128,9 @@ class IpoptMethod:
             "Relax that constraint, widen the bounds on the controls, or allow more time to meet it.",
             InfeasibleError,
         )
+
+
+def _adjoints(program: Program, point: Array) -> Array:
+    """The multipliers of the dynamics along a path, with none on the constraints."""
+    unpriced = Conditions(program, point, np.zeros(len(program.rows.kind)))
+    return priced(unpriced, program.variables.is_state).multipliers
