@@ -157,7 +157,10 @@ def _slack(constraints: tuple[str, ...], values: dict[str, Any], units: Units) -
     for text in constraints:
         low, high = text.split("<=") if "<=" in text else text.split(">=")[::-1]
         stock = units.stocks[int(text.removeprefix("catch").removeprefix("x")[0])]
-        slacks.append((_evaluate(high, values) - _evaluate(low, values)) / stock)
+        # A floor can be a billionth of the stock, so it is its own yardstick.
+        slacks.append(
+            (_evaluate(high, values) - _evaluate(low, values)) / (float(low) if ">=" in text else stock)
+        )
     return np.min(slacks, axis=0)
 
 

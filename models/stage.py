@@ -43,7 +43,9 @@ class Requirement(NamedTuple):
         gap = np.where(equality, np.abs(low - high), np.maximum(low - high, 0))
         slopes = self.kernel.jacobian
         moves = np.abs(slopes.values(with_columns(rows, np.full(self.kernel.kinks, 1e-50))))
-        reach = (moves * sizes[..., slopes.j]) @ np.eye(len(self.relations))[slopes.i % len(self.relations)]
+        reach = (moves * (np.abs(rows) + 1e-6 * sizes)[:, slopes.j]) @ np.eye(len(self.relations))[
+            slopes.i % len(self.relations)
+        ]
         return np.nan_to_num(gap / np.fmax(np.abs(low) + np.abs(high) + reach, 1e-300), nan=np.inf)
 
 

@@ -74,6 +74,7 @@ def unbounded(conditions: Conditions, start: Array) -> Failure | None:
     """The failure of a point at which a control has run away in a direction that has no bound."""
     variables, point = conditions.program.variables, conditions.point
     open_ended = np.isinf(np.where(point > 0, variables.upper, variables.lower)) & ~variables.is_state
+    open_ended &= conditions.gradient * point > 0
     growth = np.where(open_ended, np.nan_to_num(np.abs(point) / np.minimum(start, 1e9)), 0)
     if growth.max() < 1e6 or not conditions.infeasibility.max() < 1e-4:  # off the dynamics, it shows nothing
         return None

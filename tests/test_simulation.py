@@ -70,6 +70,10 @@ def test_broken_bounds_and_constraints_are_listed():
     assert "Not feasible" in repr(run)
 
 
+def test_a_tiny_floor_is_still_a_floor():
+    assert ho.simulate(stock("0.4*x", terminal_constraints=["x >= 1e-9"])).violations
+
+
 def test_an_extinct_stock_stays_at_zero_under_a_logarithm():
     run = ho.simulate(
         stock("s*(1 + 0.4*log(1/s))", "sqrt(h*x)", definitions={"s": "x - h*x"}, horizon=3), {"h": 1}
