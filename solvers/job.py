@@ -66,12 +66,14 @@ class Job:
             attempt.failure = Failure(f"{passed} before an optimum was found. Raise time_limit.")
         else:
             attempt.failure = final_failure(self.stage, attempt, self.seeds if self.model is None else None)
+        notes = []
         if rival := self.search.better_path(attempt):
-            self.note = f"A feasible path that could not be certified earns more: {rival.objective:.10g}."
-        elif attempt is self.search.rescued:
-            self.note = RESCUED
-        elif late and tried < self.starts:
-            self.note = f"{passed} after {tried} of {self.starts} starts."
+            notes.append(f"A feasible path that could not be certified earns more: {rival.objective:.10g}.")
+        if attempt is self.search.rescued:
+            notes.append(RESCUED)
+        if late and tried < self.starts:
+            notes.append(f"{passed} after {tried} of {self.starts} starts.")
+        self.note = " ".join(notes)
         return attempt
 
     def write_back(self, attempt: Attempt) -> dict[str, Any]:
