@@ -25,16 +25,20 @@ class Compiled:
     """Expressions as a function from rows of inputs to rows of outputs."""
 
     def __init__(self, inputs: list[Any], expressions: list[Any], edges: set[Any], *, work: float) -> None:
-        self._inputs, self._edges = inputs, edges
+        self._inputs, self._edges, self._work = inputs, edges, work
         self._expressions = [symengine.sympify(expression) for expression in expressions]
+        self._recursion: Compiled | None = None
+
+    @cached_property
+    def raw(self) -> Any:
         checkpoint()
         options = (
             {"backend": "llvm", "opt_level": 1}
-            if work > _WORTH_LLVM and symengine.have_llvm
+            if self._work > _WORTH_LLVM and symengine.have_llvm
             else {"backend": "lambda"}
         )
         try:
-            self.raw = symengine.Lambdify(inputs, self._expressions or [0], cse=True, **options)
+            return symengine.Lambdify(self._inputs, self._expressions, cse=True, **options)
         except RuntimeError as error:
             raise ProblemError(
                 f"An equation has no real value or derivative ({error}). "
@@ -42,9 +46,30 @@ class Compiled:
             ) from None
 
     def __call__(self, rows: Array) -> Array:
-        if not len(rows):
-            return np.empty((0, len(self._expressions)))
-        return self.raw(rows).reshape(len(rows), -1)[:, : len(self._expressions)]
+        result = np.empty((len(rows), len(self._expressions)))
+        if result.size:
+            assert rows.shape[1] == len(self._inputs)  # the call below does not check
+            self.raw.unsafe_eval(rows, result.ravel(), len(rows))
+        return result
+
+    def iterate(self, tables: Array) -> None:
+        """Follow a recursion whose last output is a reward and whose others are the next row's first inputs.
+
+        Each table has a row per time, with the inputs and then a column for the reward, and is filled in place.
+        The loop runs in compiled code: the outputs are written over the inputs' own memory, shifted so that
+        the rest of a row lands on itself and the next states on the row after.
+        """
+        *following, reward = self._expressions
+        count = len(following)
+        if self._recursion is None:
+            inputs, outputs = [*self._inputs, symengine.Symbol("reward")], [reward, *following]
+            self._recursion = Compiled(inputs, self._inputs[count:] + outputs, set(), work=self._work)
+        assert tables.flags.c_contiguous
+        assert tables.shape[2] == len(self._inputs) + 1
+        tables[:, 1:, :count] = np.nan
+        evaluate, steps = self._recursion.raw.unsafe_eval, tables.shape[1] - 1
+        for memory in tables.reshape(len(tables), -1):
+            evaluate(memory, memory[count:], steps)
 
     def in_the_limit(self, rows: Array) -> Array:
         """As a call, but where an edge makes a value undefined and it has a limit (x log x at 0), that."""

@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from harvestopt.models.kernel import Array, Indices, Kernel, Mask, with_columns
@@ -42,8 +43,7 @@ class Variables:
 
     @cached_property
     def group(self) -> Indices:
-        numbers: dict[str, int] = {}
-        return np.array([numbers.setdefault(name, len(numbers)) for name in self.name], dtype=np.intp)
+        return pd.factorize(self.name)[0]
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,8 @@ class Block:
 
 class Program:
     """Derivatives are entries of sparse matrices, in which repeated positions add up."""
+
+    copies = 1  # of one pattern, end to end and independent of each other
 
     def __init__(
         self, variables: Variables, rows: Rows, linear: Linear, blocks: list[Block], discount_factor: float
@@ -140,7 +142,17 @@ class Program:
         return _joined(parts)
 
     def discount(self, periods: NDArray[Any]) -> Array:
-        return np.minimum(self.discount_factor ** periods.astype(float), 1e250)
+        if self.discount_factor == 1:
+            return np.ones(len(periods))
+        return np.exp(np.minimum(periods * np.log(self.discount_factor), 575))  # at most 1e250
+
+    def copy_of(self, count: int) -> Indices:
+        """The copy to which each of the variables, or each of the rows, belongs."""
+        return np.arange(self.copies).repeat(count // self.copies)
+
+    def worst(self, values: Array) -> Array:
+        """The largest value in each copy, given one for each variable or each row."""
+        return values.reshape(self.copies, -1).max(axis=1, initial=0)
 
     def kink_scales(self, point: Array, sizes: Array) -> list[Array]:
         return [block.kernel.kink_scales(block.inputs(point), sizes[block.columns]) for block in self.blocks]

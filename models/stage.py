@@ -122,17 +122,11 @@ class Stage:
         """
         n, count = self.state_count, len(controls)
         function = self.step.exact if widths is None else self.step.rounded
-        inputs = np.hstack([np.empty((count, n)), controls, self.data[first : first + count]])
-        inputs = inputs if widths is None else with_columns(inputs, widths)
-        table = np.zeros((count + 1, inputs.shape[1]))
-        table[:-1] = inputs
-        table[0, :n] = self.initial if initial is None else initial
-        outputs, evaluate = np.empty(n + 1), function.raw.unsafe_real
-        next_states = outputs[:n]
-        for row, following in zip(table, table[1:, :n], strict=False):
-            evaluate(row, outputs)
-            following[...] = next_states
-        states = table[:, :n]
+        inputs = self.rows(Path(np.empty((count + 1, n)), controls), first)
+        inputs[0, :n] = self.initial if initial is None else initial
+        filled = with_columns(inputs, np.append([] if widths is None else widths, 0))
+        function.iterate(filled[None])
+        table, states, rewards = filled[:, :-1], filled[:, :n], filled[:-1, -1]
         if (broken := self.broken(states, floor)).any() and not broken[0]:
             start = int(broken.argmax()) - 1
             size = np.abs(states[: start + 1]).max(axis=0)
@@ -142,22 +136,31 @@ class Stage:
                 states[t + 1] = np.where(self.stocks & (state < 0) & (state >= -ROUNDING * size), 0, state)
                 if self.broken(states[t + 1], floor):
                     break
+        elif np.isfinite(rewards).all():
+            return states, rewards
         return states, function.in_the_limit(table[:-1])[:, n]
 
-    def forward_constants(self, levels: Array) -> tuple[Array, Array]:
-        """Kernel rows and rewards, by period and level, with the controls held at each row of `levels`."""
+    def forward_constants(
+        self, levels: Array, initial: Array | None = None, data: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Kernel rows and rewards, by level and period, with the controls held at each row of `levels`.
+
+        Each level may have its own initial state and its own data.
+        """
+        checkpoint()
         n, m = self.state_count, self.control_count
-        rows = np.empty((self.periods + 1, len(levels), n + m + self.data.shape[1]))
-        rows[0, :, :n], rows[:, :, n : n + m], rows[:, :, n + m :] = self.initial, levels, self.data[:, None]
-        rewards = np.empty((self.periods + 1, len(levels)))
-        for t in range(self.periods):
-            if t % 1024 == 0:
-                checkpoint()
-            outputs = self.step.exact(rows[t])
-            rows[t + 1, :, :n], rewards[t] = outputs[:, :n], outputs[:, n]
-        rewards[-1] = self.terminal.exact(rows[-1])[:, 0]
+        tables = np.empty((len(levels), self.periods + 1, n + m + self.data.shape[1] + 1))
+        rows, rewards = tables[:, :, :-1], tables[:, :, -1]
+        rows[:, 0, :n] = self.initial if initial is None else initial
+        rows[:, :, n : n + m], rows[:, :, n + m :] = levels[:, None], self.data if data is None else data
+        self.step.exact.iterate(tables)
+        rewards[:, -1] = self.terminal.exact(rows[:, -1])[:, 0]
         return rows, rewards
 
     def broken(self, states: Array, floor: Array | float = 0) -> Mask:
         """Which rows of states are undefined or hold a negative stock."""
-        return np.asarray((~np.isfinite(states) | (self.stocks & (states < floor))).any(axis=-1))
+        floors = np.where(self.stocks, floor, -np.finfo(float).max)
+        sound = np.ones(states.shape[:-1], bool)
+        for k, least in enumerate(floors):  # NumPy is slow along a short last axis
+            sound &= (states[..., k] >= least) & (states[..., k] < np.inf)
+        return ~sound

@@ -27,19 +27,19 @@ class Adjoint:
         rows = stage.rows(path, first)
         self._rows, self._last_row = with_columns(rows[:-1], widths[0]), with_columns(rows[-1:], widths[1])
         self._open_ended = final_prices is not None
-        self._slopes = self._dense(stage.step.jacobian, self._rows, n + 1)
+        self.slopes = self._dense(stage.step.jacobian, self._rows, n + 1)
         if final_prices is None:
             final_prices = self._dense(stage.terminal.jacobian, self._last_row, 1)[0, 0, :n]
 
         # Row block t + 1 of this unit lower-triangular matrix says x_{t+1} - (∂f/∂x) x_t.
         band = np.zeros((len(rows), n, 2 * n))
         i, j = np.indices((n, n))
-        band[:-1, j, n + i - j] = -self._slopes[:, :n, :n]
+        band[:-1, j, n + i - j] = -self.slopes[:, :n, :n]
         self._forward_band = band.reshape(-1, 2 * n).T
         self._backward_band = self._discount * self._forward_band
-        self._control_slopes = np.ascontiguousarray(self._slopes[:, :n, n:])
+        self._control_slopes = np.ascontiguousarray(self.slopes[:, :n, n:])
 
-        self.prices, self.gradient = self._backward(self._slopes[:, n], final_prices)
+        self.prices, self.gradient = self._backward(self.slopes[:, n], final_prices)
         self._weights = np.column_stack([self._discount * self.prices[1:], np.ones(len(self._rows))])
 
     @cached_property
@@ -51,7 +51,7 @@ class Adjoint:
         """For each entry of the gradient: the size of the terms in it, and how far curvature can move it."""
         n = self._n
         magnitudes = np.hstack([np.abs(self.path.states[:-1]), np.broadcast_to(sizes, self.gradient.shape)])
-        terms = np.einsum("ti,tij->tj", np.abs(self._weights), np.abs(self._slopes[:, :, n:]))
+        terms = np.einsum("ti,tij->tj", np.abs(self._weights), np.abs(self.slopes[:, :, n:]))
         return terms, np.einsum("tij,tj->ti", np.abs(self.curvature[:, n:]), magnitudes)
 
     def response(self, change: Array) -> Array:
@@ -60,7 +60,7 @@ class Adjoint:
         pushes[1:] = np.einsum("tij,tj->ti", self._control_slopes, change)
         moves = _solve(self._forward_band, pushes, "N")
         sources = np.einsum("tij,tj->ti", self.curvature, np.hstack([moves[:-1], change]))
-        return self._backward(sources, self._final_curvature @ moves[-1])[1]
+        return self._backward(sources, self.final_curvature @ moves[-1])[1]
 
     def hamiltonian_derivatives(self, controls: Array) -> tuple[Array, Array]:
         """The slope and the second derivative in each control, were the controls these and all else the same."""
@@ -71,7 +71,7 @@ class Adjoint:
         return np.einsum("ti,tij->tj", self._weights, slopes), np.einsum("tii->ti", curvature)
 
     @cached_property
-    def _final_curvature(self) -> Array:
+    def final_curvature(self) -> Array:
         if self._open_ended:
             return np.zeros((self._n, self._n))
         inputs = with_columns(self._last_row, np.ones(1))

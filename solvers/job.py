@@ -19,6 +19,7 @@ from harvestopt.solvers.attempt import Attempt, Failure, Method, Options, Start
 from harvestopt.solvers.certificate.stagewise import as_path
 from harvestopt.solvers.constant import best_constant, follow
 from harvestopt.solvers.explanation import final_failure, is_truncated_safely
+from harvestopt.solvers.newton.method import NewtonMethod
 from harvestopt.solvers.search import Search
 from harvestopt.solvers.starts import Starts
 from harvestopt.solvers.sweep.method import SweepMethod
@@ -137,6 +138,8 @@ class Job:
     def _method(self) -> Method:
         if self.method == "sweep":
             return SweepMethod(self.stage, self.options)
+        if self.method == "newton":
+            return NewtonMethod(self.stage, self.options)
         # Imported here so that the other methods neither wait for Pyomo and IPOPT nor need them.
         from harvestopt.solvers.ipopt.method import IpoptMethod
         from harvestopt.transcribe.pyomo_model import build_model

@@ -19,7 +19,7 @@ from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.job import Guess, Job
 from harvestopt.solvers.solution import Solution
 
-METHODS = ("ipopt", "sweep", "constant")
+METHODS = ("ipopt", "sweep", "newton", "constant")
 TIME_LIMIT = 300.0
 
 
@@ -36,12 +36,12 @@ def solve(
 ) -> Solution:
     """Find a certified local optimum of a problem, or of a Pyomo model from `to_pyomo`.
 
-    method: "ipopt", "sweep" or "constant" (the best constant harvest).
+    method: "ipopt", "sweep", "newton" or "constant" (the best constant harvest).
     starts: how many seeded starting paths to try; the best result is returned, and `optima` lists all.
     guess: the first starting path: an earlier result, or controls as for `simulate`.
     time_limit: in seconds; None for no limit.
     check: if false, a failed solve returns its last iterate instead of raising `SolveError`.
-    options: IPOPT's own options, or the sweep's `max_iter`, `tol` and `relaxation`.
+    options: IPOPT's own options, or else `max_iter`, `tol` and, for the sweep, `relaxation`.
     """
     require_known([method], METHODS, "a method")
     if method == "ipopt":

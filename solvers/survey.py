@@ -10,7 +10,7 @@ from harvestopt.models.kernel import Array, Indices, Mask
 from harvestopt.models.stage import Stage
 
 _LARGEST = 1e15  # tried for a control without a bound
-_MOST_NUMBERS = 4_000_000  # held in one batch of simulations
+_MOST_NUMBERS = 500_000  # held in one batch of simulations
 
 
 class Scores(NamedTuple):
@@ -31,7 +31,7 @@ class Scores(NamedTuple):
 
 def score(stage: Stage, levels: Array) -> Scores:
     width = stage.state_count + stage.control_count + stage.data.shape[1]
-    batch = max(8, _MOST_NUMBERS // (width * (stage.periods + 1)))
+    batch = max(1, _MOST_NUMBERS // (width * (stage.periods + 1)))
     return merged([_score_batch(stage, levels[k : k + batch]) for k in range(0, len(levels), batch)])
 
 
@@ -43,18 +43,18 @@ def _score_batch(stage: Stage, levels: Array) -> Scores:
     rows, rewards = stage.forward_constants(levels)
     states = rows[:, :, : stage.state_count]
     broken = stage.broken(states) | ~np.isfinite(rewards)
-    shortfall, sizes = np.zeros(len(levels)), np.abs(rows).max(axis=0)
+    shortfall = np.zeros(len(levels))
     for requirement in stage.requirements:
         count = len(requirement.times)
         misses = requirement.shortfall(
-            rows[requirement.times].reshape(-1, rows.shape[2]), np.tile(sizes, (count, 1))
+            rows[:, requirement.times].reshape(-1, rows.shape[2]), np.abs(rows).max(axis=1).repeat(count, axis=0)
         )
         shortfall = np.maximum(
-            shortfall, np.minimum(misses, 1).reshape(count, len(levels), -1).max(axis=(0, 2))
+            shortfall, np.minimum(misses, 1).reshape(len(levels), -1).max(axis=1)
         )
-    failed = broken.any(axis=0)
-    shortfall = np.where(failed, 3 - broken.argmax(axis=0) / len(broken), shortfall)
-    return Scores(levels, np.where(failed, -np.inf, stage.weights @ rewards), shortfall, states[-1])
+    failed = broken.any(axis=1)
+    shortfall = np.where(failed, 3 - broken.argmax(axis=1) / broken.shape[1], shortfall)
+    return Scores(levels, np.where(failed, -np.inf, rewards @ stage.weights), shortfall, states[:, -1].copy())
 
 
 class Survey:

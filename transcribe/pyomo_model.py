@@ -19,8 +19,16 @@ from harvestopt.models.kernel import Array
 from harvestopt.models.parser import Relation
 from harvestopt.models.problem import Problem, equations_of, require_problem
 from harvestopt.models.tree import ARITHMETIC, SMOOTH_FUNCTIONS, Tree, calculate, fold
-from harvestopt.transcribe.shapes import value_of
+from harvestopt.transcribe.shapes import role_of, value_of
 
+# Pyomo's operators take three times as long to choose these nodes as to make them.
+_NODES: dict[str, Callable[[Any], Any]] = {
+    "+": lambda terms: numeric_expr.SumExpression(list(terms)),
+    "neg": numeric_expr.NegationExpression,
+    "*": numeric_expr.ProductExpression,
+    "/": numeric_expr.DivisionExpression,
+    "^": numeric_expr.PowExpression,
+}
 _COMPARISONS = {"<=": operator.le, ">=": operator.ge, "==": operator.eq}
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **ARITHMETIC,
@@ -153,7 +161,8 @@ def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str
     model.terminal_reward = pyo.Expression(expr=over(final, equations.terminal_reward)[0])
     rewards = [*model.reward.values(), model.terminal_reward]
     model.objective = pyo.Objective(
-        expr=sum(model.discount_factor**t * reward for t, reward in enumerate(rewards)), sense=pyo.maximize
+        expr=_NODES["+"](_NODES["*"]((model.discount_factor**t, reward)) for t, reward in enumerate(rewards)),
+ sense=pyo.maximize
     )
 
 
@@ -178,4 +187,7 @@ def _apply_over_time(operation: str, arguments: list[Any]) -> Any:
         arguments[1] = [divisor or math.nan for divisor in arguments[1]]  # as in x/t, undefined at t = 0
     if not any(isinstance(argument, list) for argument in arguments):
         return function(*arguments)
-    return list(map(function, *(a if isinstance(a, list) else repeat(a) for a in arguments)))
+    columns = [argument if isinstance(argument, list) else repeat(argument) for argument in arguments]
+    if operation in _NODES and any(role_of(sample) != "constant" for sample in samples):
+        return list(map(_NODES[operation], zip(*columns, strict=False)))
+    return list(map(function, *columns))

@@ -36,11 +36,12 @@ class Conditions:
         self.hessian = program.hessian(point, self.multipliers)
 
         slopes, magnitudes = sums(column, np.abs(terms), count), np.abs(point)
-        overall = variable_sizes(program, point)
+        overall = variable_sizes(program, point, jacobian=self.jacobian)
         self.stake = self._stake(slopes, overall)
-        self.sizes = np.clip(self.stake / np.fmax(slopes, _TINY), np.minimum(magnitudes, overall), overall)
+        stake = self.stake.repeat(count // program.copies)
+        self.sizes = np.clip(stake / np.fmax(slopes, _TINY), np.minimum(magnitudes, overall), overall)
         # Curvature has no limit at a rounded kink or at an edge, where it would excuse any residual.
-        share = self.stake / self.sizes
+        share = stake / self.sizes
         self.forces = slopes + np.fmin(self._bending(), np.maximum(slopes, share)) + _LEAST_STAKE * share
         reach = sums(row, np.abs(self.jacobian) * self.sizes[column], len(rows.kind))
         self.row_sizes = np.fmax(np.where(rows.state >= 0, self.sizes[rows.state], reach), _TINY)
@@ -66,9 +67,11 @@ class Conditions:
 
     @cached_property
     def row_pressure(self) -> Array:
-        """The largest share that each row's multiplier has in any free variable's terms, with its sign."""
+        """The largest share that each inequality's multiplier has in any free variable's terms, with its sign."""
         program = self.program
         row, column = program.jacobian_rows, program.jacobian_columns
+        if not self.inequality.any():
+            return np.zeros(len(self.values))
         shares = np.abs(self.adjoint) / self.forces[column] * program.variables.free[column]
         largest = np.zeros(len(self.values))
         np.maximum.at(largest, row, np.nan_to_num(shares))
@@ -110,21 +113,23 @@ class Conditions:
         gap = np.where(self.equality, np.abs(values), np.where(self.inequality, np.maximum(-values, 0), 0))
         return np.where(np.isfinite(values), _defined(gap / self.row_sizes), np.inf)
 
-    def _stake(self, slopes: Array, overall: Array) -> float:
-        """The most that doubling any one variable, or one period's variables, is worth to the objective."""
+    def _stake(self, slopes: Array, overall: Array) -> Array:
+        """In each copy, the most that doubling one variable, or one period's, is worth to the objective."""
         program, point = self.program, self.point
         variables, earning = program.variables, program.rows.kind == Kind.OBJECTIVE
         # Differences see a reward whose slope is zero at the optimum; uneven ones do not cancel by design.
         nudge = 1e-2 * (1.5 + np.sin(variables.group + 1.0))
+        stake = np.zeros(program.copies)
         for scale in (point, -point, overall):
             change = np.abs(program.values(point - nudge * scale) - self.values) * program.discount(
                 program.rows.period
             )
-            if stake := 50 * float(np.nan_to_num(change[earning], posinf=0).max(initial=0)):
-                inside = (point > variables.lower) & (point < variables.upper)
-                worth = np.nan_to_num(slopes * np.abs(point) * program.discount(variables.period), posinf=0)
-                return max(stake, float(worth[inside].max(initial=0)))
-        return 1.0
+            felt = 50 * program.worst(np.where(earning & np.isfinite(change), change, 0))
+            if (stake := np.where(stake > 0, stake, felt)).all():
+                break
+        worth = slopes * np.abs(point) * program.discount(variables.period)
+        inside = (point > variables.lower) & (point < variables.upper) & np.isfinite(worth)
+        return np.where(stake > 0, np.maximum(stake, program.worst(np.where(inside, worth, 0))), 1.0)
 
     def _bending(self) -> Array:
         """How far each variable's gradient can move when the variables move by their sizes."""

@@ -5,16 +5,23 @@ With G the negated Hessian and A the Jacobian of the m rows that hold the point,
 pivots. Eliminating backwards in time, as a Riccati recursion does, keeps the cost linear in the horizon.
 """
 
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dpbtrf
 from scipy.sparse.linalg import splu
 
-from harvestopt.models.program import maxima
+from harvestopt.models.kernel import Array, Mask
+from harvestopt.models.program import maxima, sums
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
 
 STRICT, DEGENERATE, SADDLE, UNCHECKED = "strict local maximum", "degenerate", "not a maximum", "not checked"
 FIRM = 1e-8  # a bound or row with less pressure on it is taken not to hold the point
 _REDUNDANCY = 1e-12  # the ε, which lets rows repeat one another
+_PENALTY = 1e6  # the ρ: large, yet its rounding error stays well below the margin
 _LONG_ROW = 100  # entries; such a row would fill AᵀA
 
 
@@ -25,6 +32,11 @@ def second_order(conditions: Conditions) -> str:
     return DEGENERATE if system.curves_down(by=-OPTIMALITY_TOLERANCE) else SADDLE
 
 
+def proven_no_saddle(conditions: Conditions) -> Mask:
+    """For each copy, whether the quick test alone shows a maximum."""
+    return _System(conditions).is_definite(by=-OPTIMALITY_TOLERANCE)
+
+
 class _System:
     def __init__(self, conditions: Conditions) -> None:
         program = conditions.program
@@ -32,18 +44,18 @@ class _System:
         at_lower, at_upper = conditions.on_bound
         free = variables.free & ~((at_lower | at_upper) & (np.abs(conditions.pressure) > FIRM))
         holding = conditions.equality | (conditions.binding & (conditions.row_pressure > FIRM))
-        order = np.flatnonzero(free)[np.lexsort((variables.is_state[free], -period[free]))]
+        copy = program.copy_of(len(free))
+        rank = 2 * (copy * (period.max() + 1) - period) + variables.is_state
+        order = np.flatnonzero(free)[np.argsort(rank[free], kind="stable")]
         position, count = np.zeros(len(free), np.intp), len(order)
         position[order] = np.arange(count)
         scale = np.sqrt(conditions.sizes / conditions.forces)  # makes every entry of G at most about one
 
         first, second, _ = program.hessian_pattern
         entries = -conditions.hessian_in_period_of((period[first] + period[second]) / 2, conditions.hessian)
-        entries *= scale[first] * scale[second] * np.where(first == second, 0.5, 1)
+        entries *= scale[first] * scale[second]
         kept = free[first] & free[second]
-        half = sparse.csr_array(
-            (entries[kept], (position[first[kept]], position[second[kept]])), (count, count)
-        )
+        self.triangle = entries[kept], position[first[kept]], position[second[kept]]
 
         row, column = program.jacobian_rows, program.jacobian_columns
         kept = holding[row] & free[column] & (conditions.jacobian != 0)
@@ -53,29 +65,57 @@ class _System:
             * scale[column]
             * program.discount((program.rows.period[row] - period[column]) / 2)
         )
-        used, row = np.unique(row, return_inverse=True)
-        self.row_count = len(used)
+        used = np.bincount(row, minlength=len(holding)) > 0
+        row, self.row_count = (np.cumsum(used) - 1)[row], int(used.sum())
         slopes /= maxima(row, np.abs(slopes), self.row_count)[row]
-        jacobian = sparse.csr_array((slopes, (row, position[column])), (self.row_count, count))
-        short = jacobian[np.flatnonzero(np.diff(jacobian.indptr) <= _LONG_ROW)]
+        self.jacobian = sparse.csr_array((slopes, (row, position[column])), (self.row_count, count))
+        self.is_choice = 1.0 - variables.is_state[order]
+        self.edges = np.searchsorted(copy[order], np.arange(program.copies + 1))
 
+    def is_definite(self, by: float) -> Mask:
+        """For each copy, whether G + ρAᵀA has a Cholesky factor: a quick proof of `curves_down`, where banded."""
+        definite, count = np.zeros(len(self.edges) - 1, bool), len(self.is_choice)
+        if np.diff(self.jacobian.indptr).max(initial=0) > _LONG_ROW:
+            return definite
+        penalty = (self.jacobian.T @ self.jacobian).tocoo()
+        below = penalty.row >= penalty.col
+        entries, first, second = self.triangle
+        column = np.concatenate([np.minimum(first, second), penalty.col[below]])
+        offset = np.concatenate([np.abs(first - second), (penalty.row - penalty.col)[below]])
+        if (width := int(offset.max(initial=0)) + 1) > 2 * _LONG_ROW:
+            return definite
+        entries = np.concatenate([entries, _PENALTY * penalty.data[below]])
+        band = sums(column * width + offset, entries, count * width).reshape(count, width)
+        band[:, 0] -= by * self.is_choice
+        for k, (start, stop) in enumerate(pairwise(self.edges)):
+            factor, failed = dpbtrf(band[start:stop].T, lower=1, overwrite_ab=1)
+            definite[k] = not failed and np.isfinite(factor[0]).all()
+        return definite
+
+    @cached_property
+    def _bordered(self) -> tuple[Any, Array]:
+        """The matrix whose pivots are counted, and which of its rows stand for controls."""
+        (entries, first, second), jacobian, count = self.triangle, self.jacobian, len(self.is_choice)
+        half = sparse.csr_array((entries * np.where(first == second, 0.5, 1), (first, second)), (count, count))
+        short = jacobian[np.flatnonzero(np.diff(jacobian.indptr) <= _LONG_ROW)]
         # Each row is eliminated right after the last of its variables, so that no pivot vanishes by structure.
-        last = maxima(row, position[column].astype(float), self.row_count)
+        pattern = jacobian.tocoo()
+        last = maxima(pattern.row, pattern.col.astype(float), self.row_count)
         sequence = np.argsort(np.concatenate([np.arange(count), last + 0.5]), kind="stable")
         regular = -_REDUNDANCY * sparse.eye_array(self.row_count)
         whole = sparse.block_array(
             [[half + half.T + short.T @ short, jacobian.T], [jacobian, regular]], format="csr"
         )
-        self.matrix = whole[sequence][:, sequence]
-        self.is_choice = np.concatenate([1.0 - variables.is_state[order], np.zeros(self.row_count)])[sequence]
+        return whole[sequence][:, sequence], np.append(self.is_choice, np.zeros(self.row_count))[sequence]
 
     def curves_down(self, by: float) -> bool:
         """Whether the curvature is at least `by` in every direction, per unit of change in the controls."""
-        if not len(self.is_choice):
+        if not len(self.is_choice) or self.is_definite(by).all():
             return True
-        if not np.isfinite(self.matrix.data).all():
+        matrix, is_choice = self._bordered
+        if not np.isfinite(matrix.data).all():
             return False
-        shifted = (self.matrix - sparse.diags_array(by * self.is_choice)).tocsc()
+        shifted = (matrix - sparse.diags_array(by * is_choice)).tocsc()
         try:
             factors = splu(
                 shifted, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}

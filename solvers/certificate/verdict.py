@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models.diagnosis import FEASIBILITY_TOLERANCE
-from harvestopt.models.kernel import Array
+from harvestopt.models.kernel import Array, Mask
 from harvestopt.models.program import Kind, Rows, Variables
 from harvestopt.models.run import Printable
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
-from harvestopt.solvers.certificate.curvature import FIRM, SADDLE, UNCHECKED, second_order
+from harvestopt.solvers.certificate.curvature import FIRM, SADDLE, UNCHECKED, proven_no_saddle, second_order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +53,17 @@ class Certificate(Printable):
 def is_feasible(conditions: Conditions) -> bool:
     return bool(
         conditions.infeasibility.max() <= FEASIBILITY_TOLERANCE and not conditions.outside_bounds.any()
+    )
+
+
+def certified_copies(conditions: Conditions) -> Mask:
+    """Which copies in a program pass every test of `certify`."""
+    worst = conditions.program.worst
+    return (
+        (worst(conditions.outside_bounds) == 0)
+        & (worst(conditions.infeasibility) <= FEASIBILITY_TOLERANCE)
+        & (np.maximum(worst(conditions.unbalanced), worst(conditions.mispriced)) <= OPTIMALITY_TOLERANCE)
+        & proven_no_saddle(conditions)
     )
 
 

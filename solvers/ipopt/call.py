@@ -33,6 +33,7 @@ _DEFAULTS = {
     "bound_push": 1e-8,  # the start comes already inside its bounds
     "slack_bound_push": 1e-2,
     "diverging_iterates_tol": 1e12,
+    "mumps_pivot_order": 2,  # minimum fill; MUMPS's own choice for long horizons is a third slower
     "min_refinement_steps": 0,  # refine a linear solve only if it is inaccurate
 }
 _WARM = {

@@ -29,6 +29,7 @@ class Sweep:
     widths: Widths
     tol: float
     max_iter: int
+    model: type[Model]
     floor: Array | float = 0  # a rounded kink can put an empty stock just below zero
     history: list[float] = field(default_factory=list)
     obstacle: Path | None = None  # the last step tried, if it broke the simulation
@@ -96,9 +97,9 @@ class Sweep:
                 np.minimum(radius * sizes, room * np.where(bend * room > 0.1 * terms, 0.9, 1)) * seen
                 for room in (-down, up)
             )
-            model = Model(
-                adjoint.gradient,
-                adjoint.response,
+            model = self.model(
+                adjoint,
+                sizes,
                 discount[:-1, None],
                 forces / sizes + np.abs(bend),
                 -below,

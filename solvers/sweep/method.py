@@ -16,18 +16,23 @@ from harvestopt.solvers.certificate.stagewise import as_multipliers, as_path, as
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.schedule import KINK_WIDTHS, predict, windows
 from harvestopt.solvers.sweep.accelerated import Sweep
+from harvestopt.solvers.sweep.step import Model
 from harvestopt.solvers.sweep.textbook import relax
 
 
 class SweepMethod:
+    title = "The sweep"
+    option_names: tuple[str, ...] = ("max_iter", "relaxation", "tol")
+    model: type[Model] = Model
+
     def __init__(self, stage: Stage, options: Options) -> None:
         problem = stage.problem
         if constraints := problem.constraints + problem.terminal_constraints:
             raise NotApplicable(
-                "The sweep does not apply: it handles bounds on the controls, but not the constraint "
+                f"{self.title} does not apply: it handles bounds on the controls, but not the constraint "
                 f'"{constraints[0]}". Use method="ipopt".'
             )
-        require_known(options, ("max_iter", "relaxation", "tol"), "an option of the sweep")
+        require_known(options, self.option_names, f"an option of {self.title.replace('The', 'the')}")
         self.stage, self.program, self.options = stage, stagewise_program(stage), options
         self.tol = _fraction(options.get("tol", 1e-10), "tol")
         self.relaxation = _fraction(options["relaxation"], "relaxation") if "relaxation" in options else None
@@ -48,6 +53,7 @@ class SweepMethod:
             (scales[0], scales[1]),
             self.tol,
             self.max_iter,
+            self.model,
         )
         optima: list[np.ndarray] = []
         with suppress(OutOfTime):
@@ -86,14 +92,14 @@ class SweepMethod:
             )
         if len(sweep.history) >= self.max_iter:
             stopped = (
-                f"The sweep stopped at max_iter = {self.max_iter}. Raise it, or use IPOPT. {failure.message}"
+                f"{self.title} stopped at max_iter = {self.max_iter}. Raise it, or use IPOPT. {failure.message}"
             )
             self._stalls += 1  # twice over is the mark of a chaotic path, which no start will mend
             return Failure(stopped, final="max_iter" in self.options or self._stalls >= 2)
         if sweep.obstacle and "below zero" in (trouble := breakdown(self.stage, sweep.obstacle)):
             return Failure(
-                f"The sweep does not apply: on the way to a better path {trouble}, so that floor acts as a "
-                'constraint, and the sweep handles only bounds on the controls. Use method="ipopt".'
+                f"{self.title} does not apply: on the way to a better path {trouble}, so that floor acts as a "
+                'constraint, and it handles only bounds on the controls. Use method="ipopt".'
             )
         return failure
 

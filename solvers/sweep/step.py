@@ -12,6 +12,7 @@ import numpy as np
 
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.kernel import Array, Mask
+from harvestopt.solvers.adjoint import Adjoint
 
 _MOST_FACES = 8
 _MOST_PASSES = 300
@@ -19,16 +20,16 @@ _MOST_PASSES = 300
 
 @dataclass
 class Model:
-    gradient: Array
-    response: Callable[[Array], Array]
-    weights: Array  # the discounting, under which `response` is symmetric
+    adjoint: Adjoint
+    sizes: Array  # of the controls
+    weights: Array  # the discounting, under which H is symmetric
     stiffness: Array  # a guess at the diagonal of -H
     lower: Array
     upper: Array
 
     def maximise(self, accuracy: float) -> tuple[Array, float]:
         """A step that cuts the gradient by the factor `accuracy`, and the gain that it predicts."""
-        step, slope, gain = np.zeros_like(self.gradient), self.gradient, 0.0
+        step, slope, gain = np.zeros_like(self.lower), self.adjoint.gradient, 0.0
         target = accuracy**2 * self._size(slope, self._movable(step, slope))
         for _ in range(_MOST_FACES):
             movable = self._movable(step, slope)
@@ -42,6 +43,11 @@ class Model:
                 break
         return step, gain
 
+    def preconditioner(self, among: Mask) -> Callable[[Array], Array]:
+        """From a slope to a direction in which only these entries move."""
+        scale = among / self.stiffness
+        return lambda slope: slope * scale
+
     def _dot(self, a: Array, b: Array) -> float:
         return float(np.vdot(a * self.weights, b))
 
@@ -53,29 +59,30 @@ class Model:
 
     def _conjugate(self, slope: Array, among: Mask, target: float) -> Array:
         """Towards the maximum over some entries, until the slope's size is `target` or the box is left far behind."""
-        scale, width = among / self.stiffness, np.maximum(self.upper - self.lower, 1e-300)
-        move, direction = np.zeros_like(slope), slope * scale
+        # With no target it is the first pass on a face, which follows the slope itself.
+        turn = self.preconditioner(among) if target < np.inf else Model.preconditioner(self, among)
+        move, direction, width = np.zeros_like(slope), turn(slope), np.maximum(self.upper - self.lower, 1e-300)
         size = self._dot(slope, direction)
         for _ in range(_MOST_PASSES):
             checkpoint()
             if not size > 0:
                 break
-            change = self.response(direction)
+            change = self.adjoint.response(direction)
             bend, across = -self._dot(direction, change), 1 / np.abs(direction / width).max()
             if not bend > 0 or size / bend > 4 * across:
                 return move + 4 * across * direction
             move, slope = move + size / bend * direction, slope + size / bend * change
-            previous, size = size, self._dot(slope, slope * scale)
-            if size <= target or np.abs(move / width).max() > 1:
+            if self._size(slope, among) <= target or np.abs(move / width).max() > 1:
                 break
-            direction = slope * scale + size / previous * direction
+            previous, size = size, self._dot(slope, turned := turn(slope))
+            direction = turned + size / previous * direction
         return move
 
     def _search(self, step: Array, slope: Array, direction: Array) -> tuple[Array, Array, float]:
         """Backtrack along the direction, bent to stay in the box."""
         for halvings in range(30 if direction.any() else 0):
             trial = np.clip(step + direction / 2**halvings, self.lower, self.upper)
-            change = self.response(trial - step)
+            change = self.adjoint.response(trial - step)
             linear = self._dot(slope, trial - step)
             gain = linear + self._dot(change, trial - step) / 2
             if linear > 0 and gain >= 0.01 * linear:

@@ -1,0 +1,1 @@
+"""Newton's method on the optimality conditions, at a cost linear in the horizon."""
