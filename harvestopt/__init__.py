@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from harvestopt.solvers.errors import InfeasibleError, SolveError
     from harvestopt.solvers.solution import Solution
     from harvestopt.solvers.solve import solve
+    from harvestopt.studies.grid import scenarios
     from harvestopt.transcribe.pyomo_model import to_pyomo
 
 __version__ = "0.1.0"
@@ -46,6 +47,7 @@ __all__ = [
     "reference_points",
     "reproduce",
     "save",
+    "scenarios",
     "sensitivity",
     "simulate",
     "solve",
@@ -75,6 +77,7 @@ _HOMES = {
     "solvers.errors": ("InfeasibleError", "SolveError"),
     "solvers.solution": ("Solution",),
     "solvers.solve": ("solve",),
+    "studies.grid": ("scenarios",),
     "transcribe.pyomo_model": ("to_pyomo",),
 }
 

@@ -35,7 +35,7 @@ class Equations:
         self.terminal_reward = self._read(problem.terminal_reward or "0", "terminal_reward")
         constraints = self._read_relations(problem.constraints, "constraints")
         self.terminal_constraints = self._read_relations(problem.terminal_constraints, "terminal_constraints")
-        self._check_constants(problem)
+        self.check_constants(problem)
 
         if problem.scheme:
             self.next_states, stages = discretise(
@@ -101,7 +101,7 @@ class Equations:
                 names.add(name)
         return names
 
-    def _check_constants(self, problem: "Problem") -> None:
+    def check_constants(self, problem: "Problem") -> None:
         """Refuse what is undefined whatever the states and controls are, such as 9^9^9^9 or x/0."""
         known: dict[str, Any] = dict.fromkeys(self._roles) | problem_constants(problem)
 

@@ -7,4 +7,5 @@ TOTAL_LENGTH = 300_000  # characters in all equations together
 NESTING = 60  # brackets, signs and powers inside one another
 EXPANDED_DEPTH = 300  # operations inside one another, once definitions and the scheme are written out
 EXPANDED_SIZE = 2_000_000  # operations in all, likewise
+SCENARIOS = 5_000_000  # in a grid
 FILE_SIZE = 5_000_000  # bytes

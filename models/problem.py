@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import tomli_w
@@ -114,6 +115,8 @@ class Problem:
 
     def replace(self, /, **changes: Any) -> "Problem":
         """A copy with some keys changed. Mappings merge with the present ones; `None` clears a key."""
+        if (renumbered := self._renumbered(changes)) is not None:
+            return renumbered
         keys = keys_of(self)
         for key, change in changes.items():
             if key in _TABLES and change is not None:
@@ -129,6 +132,27 @@ class Problem:
                         + suggest(name, list(before))
                     )
         return changed
+
+    def _renumbered(self, changes: dict[str, Any]) -> "Problem | None":
+        """The changed copy if only numbers change, which spares parsing the equations again."""
+        copy = object.__new__(Problem)
+        values = vars(copy)
+        values |= vars(self)
+        for key, change in changes.items():
+            if key in ("states", "parameters") and change is not None:
+                entries = fields.table(change, key, _TABLES[key])
+                if not entries.keys() <= values[key].keys():
+                    return None
+                values[key] = MappingProxyType({**values[key], **entries})
+            elif key in ("horizon", "discount_factor") and change is not None:
+                values[key] = _SINGLES[key][0](change, key)
+            else:
+                return None
+        _check_states(copy)
+        _check_motion(copy)
+        _check_horizon(copy)
+        self._equations.check_constants(copy)
+        return copy
 
     def __hash__(self) -> int:
         return hash((frozenset(self.states.items()), self.reward, self.horizon))

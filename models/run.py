@@ -71,6 +71,14 @@ def outcomes(stage: Stage, path: Path) -> Array:
     return np.column_stack([definitions, stage.rewards(path)])
 
 
+def shown_outcomes(stage: Stage, table: Array, shown: int) -> Array:
+    """The outcomes up to a time, at which those that need a control have no value."""
+    problem, head = stage.problem, table[..., : shown + 1, :].copy()
+    without_value = [name in stage.equations.controlled for name in problem.definitions]
+    head[..., -1, [*without_value, problem.terminal_reward is None]] = np.nan
+    return head
+
+
 def by_period(problem: Problem, values: Array, columns: Any) -> pd.DataFrame:
     index = pd.RangeIndex(problem.first_period, problem.first_period + len(values), name="period")
     return pd.DataFrame(values + 0.0, index=index, columns=list(columns))  # + 0.0 turns -0.0 into 0.0
@@ -80,14 +88,11 @@ def run_fields(stage: Stage, path: Path, table: Array, shown: int = 0) -> dict[s
     """What a Run holds about a path whose `outcomes` are `table`, apart from the objective."""
     problem = stage.problem
     shown = max(shown, shown_periods(problem))
-    head = table[: shown + 1].copy()
-    without_value = [name in stage.equations.controlled for name in problem.definitions]
-    head[-1, [*without_value, problem.terminal_reward is None]] = np.nan
     infinite = math.isinf(problem.horizon)
     return {
         "problem": problem,
         "states": by_period(problem, path.states[: shown + 1], problem.states),
         "controls": by_period(problem, path.controls[:shown], problem.controls),
-        "_outcomes": by_period(problem, head, [*problem.definitions, "reward"]),
+        "_outcomes": by_period(problem, shown_outcomes(stage, table, shown), [*problem.definitions, "reward"]),
         "truncation_error": truncation_error(table[:, -1], problem.discount_factor)[0] if infinite else 0.0,
     }

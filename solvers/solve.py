@@ -56,10 +56,7 @@ def solve(
         from harvestopt.transcribe.pyomo_model import problem_of
 
         problem = problem_of(model)
-    if not require_problem(problem, "solve").controls:
-        raise ProblemError(
-            "The problem has no controls, so there is nothing to choose. Add one, or use simulate."
-        )
+    require_controls(require_problem(problem, "solve"))
     if not isinstance(options, Mapping | None):
         raise ProblemError(f'options is {options!r}. Give a mapping, such as {{"max_iter": 100}}.')
     job = Job(
@@ -79,6 +76,13 @@ def solve(
     if attempt.failure and check:
         raise attempt.failure.error(attempt.failure.message, solution)
     return solution
+
+
+def require_controls(problem: Problem) -> None:
+    if not problem.controls:
+        raise ProblemError(
+            "The problem has no controls, so there is nothing to choose. Add one, or use simulate."
+        )
 
 
 def read_time_limit(time_limit: float | None) -> float:

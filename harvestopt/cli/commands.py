@@ -79,7 +79,7 @@ def simulate(source: Source, settings: Settings = None, out: Out = None, plot: P
 def solve(
     source: Source,
     settings: Settings = None,
-    method: Annotated[str, typer.Option(help="ipopt, sweep or constant.")] = "ipopt",
+    method: Annotated[str, typer.Option(help="ipopt, sweep, newton or constant.")] = "ipopt",
     starts: Starts = 1,
     time_limit: TimeLimit = 300,
     option: Annotated[

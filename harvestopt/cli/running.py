@@ -30,7 +30,7 @@ def explained() -> Iterator[None]:
 
 
 @contextmanager
-def progress() -> Iterator[None]:
+def progress(shown: bool = True) -> Iterator[None]:
     """Show the library's log of what it is doing, with the time taken, where stderr is a terminal."""
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -38,7 +38,7 @@ def progress() -> Iterator[None]:
     console = Console(stderr=True)
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
     display = Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+        *columns, console=console, transient=True, redirect_stdout=False, disable=not (shown and console.is_terminal)
     )
     task = display.add_task("loading")
 
@@ -60,18 +60,25 @@ def progress() -> Iterator[None]:
 
 def _table(frame: Any) -> str:
     """Columns of prose go below the numbers, a line each."""
-    prose = frame.filter(["note", "closed_form"])
+    prose = frame.filter(["note", "closed_form", "error"])
     numbers = frame.drop(columns=[*prose, "eigenvalues"], errors="ignore").to_string(
-        float_format="{:.7g}".format, na_rep="-"
+        float_format="{:.7g}".format, na_rep="-", max_rows=60, min_rows=20
     )
     lines = [f"{label}: {text}" for column in prose for label, text in prose[column].items() if text]
+    lines[20:] = [f"and {len(lines) - 20:,} more"] * (len(lines) > 20)
     return "\n".join([numbers if len(frame) else "None were found.", "", *lines]).rstrip()
 
 
-def deliver(compute: Callable[[], Any], out: Path | None, plot: Path | None) -> Any:
+def _has_an_answer(result: Any) -> bool:
+    if hasattr(result, "columns"):
+        return "converged" not in result or bool(result["converged"].any())
+    return getattr(result, "best", result) is not None
+
+
+def deliver(compute: Callable[[], Any], out: Path | None, plot: Path | None, *, spinner: bool = True) -> Any:
     """Compute a result, print it and write the files asked for, whose names are checked first."""
     with explained():
-        with progress():
+        with progress(spinner):
             from harvestopt.reports.saving import FIGURE_FORMATS, TABLE_FORMATS, destination
 
             for path, formats in ((out, TABLE_FORMATS), (plot, FIGURE_FORMATS)):
@@ -81,6 +88,6 @@ def deliver(compute: Callable[[], Any], out: Path | None, plot: Path | None) -> 
         typer.echo(_table(result) if hasattr(result, "columns") else result)
         if out:
             ho.save(result, out)
-        if plot and getattr(result, "best", result) is not None:
+        if plot and _has_an_answer(result):
             ho.save(ho.plot(result), plot)
     return result

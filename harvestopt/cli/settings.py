@@ -74,6 +74,14 @@ def value_range(word: str) -> tuple[str, list[float]]:
     return name, [low + (high - low) * k / (count - 1) for k in range(int(count))]
 
 
+def values_to_try(word: str) -> tuple[str, list[Any]]:
+    """A range, or `name=1,2,5`."""
+    ((name, values),) = assignments([word], "--vary").items()
+    if isinstance(values, str):
+        return value_range(word)
+    return name, values if isinstance(values, list) else [values]
+
+
 def constant(word: str) -> Any:
     """One number, or `name=number` for each control, between commas."""
     return assignments(word.split(","), "--constant") if "=" in word else _value(word)

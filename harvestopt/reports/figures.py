@@ -13,7 +13,7 @@ from harvestopt.comparison import Comparison
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.run import Run
 from harvestopt.papers.reproduction import Reproduction
-from harvestopt.reports import analysis_figures, paper_figures
+from harvestopt.reports import analysis_figures, paper_figures, scenario_figures
 from harvestopt.reports.path_figures import comparison_figure, run_figure, solution_figure
 from harvestopt.solvers.solution import Solution
 
@@ -29,6 +29,8 @@ _FIGURES: dict[type, Callable[[Any], Figure]] = {
 _TABLE_FIGURES = {
     "fixed_points": analysis_figures.fixed_points_figure,
     "reference_points": analysis_figures.reference_figure,
+    "scenarios": scenario_figures.scenarios_figure,
+    "scenario_paths": scenario_figures.paths_figure,
     "sensitivity": analysis_figures.sensitivity_figure,
 }
 

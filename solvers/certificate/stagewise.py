@@ -25,7 +25,7 @@ def as_path(stage: Stage, point: np.ndarray) -> Path:
 def as_multipliers(program: Program, shadow_prices: Array) -> Array:
     multipliers = np.zeros(len(program.rows.kind))
     moving = program.rows.kind == Kind.DYNAMICS
-    multipliers[moving] = program.discount_factor * shadow_prices.ravel()[program.rows.state[moving]]
+    multipliers[moving] = program.discount_factor * shadow_prices[..., 1:, :].ravel()
     return multipliers
 
 

@@ -1,0 +1,1 @@
+"""Many solves or many runs of one problem."""

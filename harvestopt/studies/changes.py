@@ -1,0 +1,62 @@
+"""The changes that make each scenario: a grid or a table, checked against the problem."""
+
+import math
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import pandas as pd
+
+from harvestopt.models import fields, limits
+from harvestopt.models.errors import ProblemError, suggest
+from harvestopt.models.problem import Problem
+
+_KEYS = ("discount_factor", "horizon")
+
+
+def inputs_of(problem: Problem) -> list[str]:
+    return [*problem.parameters, *problem.states, *_KEYS]
+
+
+def read_changes(problem: Problem, changes: Any) -> pd.DataFrame:
+    """A row for each scenario. A column of text that names no input is a label."""
+    if isinstance(changes, Mapping):
+        axes = {name: fields.several(values, f'"{name}"', lambda v, _: v) for name, values in changes.items()}
+        if (count := math.prod(map(len, axes.values()))) > limits.SCENARIOS:
+            raise ProblemError(
+                f"The grid has {count:,} scenarios; the limit is {limits.SCENARIOS:,}. Use fewer values, or "
+                "give a DataFrame if the lists are rows and not axes."
+            )
+        table = pd.DataFrame(product(*axes.values()), columns=list(axes))
+    elif isinstance(changes, pd.DataFrame):
+        table = changes.copy()
+    elif isinstance(changes, list | tuple) and all(isinstance(row, Mapping) for row in changes):
+        table = pd.DataFrame(changes)
+    else:
+        raise ProblemError(
+            f'The changes are a {type(changes).__name__}. Give a grid, such as {{"r": [1.5, 2]}}, '
+            "or a DataFrame with a row for each scenario."
+        )
+    inputs = inputs_of(problem)
+    for name in table.columns[table.columns.duplicated()]:
+        raise ProblemError(f'The changes have two columns named "{name}". Keep one.')
+    for name, column in table.items():
+        if name in problem.controls:
+            raise ProblemError(f'"{name}" is a control, which each scenario chooses. Vary one of its parameters.')
+        if name not in inputs and not (len(column) and all(isinstance(value, str) for value in column)):
+            raise ProblemError(
+                f'"{name}" is not a parameter, a state, discount_factor or horizon. {suggest(name, inputs)}'
+            )
+    if not len(table) or not table.columns.isin(inputs).any():
+        raise ProblemError('There are no scenarios. Give at least one value, as in {"r": [1.5, 2]}.')
+    return table.rename_axis(table.index.names if any(table.index.names) else ["scenario"] * table.index.nlevels)
+
+
+def changed(problem: Problem, row: Mapping[str, Any]) -> Problem:
+    keys: dict[str, Any] = {}
+    for name, value in row.items():
+        if table := next((t for t in ("parameters", "states") if name in getattr(problem, t)), None):
+            keys.setdefault(table, {})[name] = value
+        else:
+            keys[name] = math.nan if value is None else value  # None would restore the default
+    return problem.replace(**keys)

@@ -1,0 +1,181 @@
+"""`scenarios`: the optimum under each of many changes to a problem's numbers.
+
+The work comes in tasks that do not depend on who runs them, so every executor gives the same table. Batches
+go to Newton's method, and each scenario that it does not certify becomes a task of its own for `solve`.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, as_completed
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.horizon import solved_periods
+from harvestopt.models.kernel import Array
+from harvestopt.models.problem import Problem, require_problem
+from harvestopt.solvers.newton.family import BATCH_PERIODS, Family
+from harvestopt.solvers.solve import TIME_LIMIT, read_time_limit, require_controls, solve
+from harvestopt.studies.changes import changed, inputs_of, read_changes
+from harvestopt.studies.progress import progress_bar
+
+INTERRUPTED = "Interrupted before this scenario was solved."
+_BATCHES_IN_A_TASK = 4
+Rows = dict[int, dict[str, Any]]
+
+
+class _Outcome(NamedTuple):
+    error: str = ""
+    method: str = ""
+    objective: float = np.nan
+    advice: Array | None = None  # the first controls, their means, and the final states
+    table: Array | None = None
+
+
+def scenarios(
+    problem: Problem,
+    changes: Any,
+    *,
+    paths: bool = False,
+    executor: Executor | None = None,
+    time_limit: float | None = TIME_LIMIT,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Solve under each change to parameters, initial states, `discount_factor` or `horizon`.
+
+    changes: lists of values by name, of which every combination is solved, or a table with a row per scenario.
+    paths: give a row for each period of each scenario, instead of one for each scenario.
+    executor: any `concurrent.futures` executor.
+    time_limit: in seconds, for each scenario that needs IPOPT.
+    progress: show a bar, in a terminal or a notebook.
+
+    A scenario that fails is a row with its `error`. After Ctrl-C the finished rows are returned, with a warning.
+    """
+    require_controls(require_problem(problem, "scenarios"))
+    table = read_changes(problem, changes)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ProblemError(f"executor is {executor!r}. Give one such as ProcessPoolExecutor(2), or leave it out.")
+    varied = [name for name in table if name in inputs_of(problem)]
+    frame = _with_paths if paths else _summary
+    outcomes = [_Outcome(INTERRUPTED)] * len(table)
+    frame(problem, table[:1], outcomes[:1])  # so that a clash of names shows before the work
+    rows: Rows = dict(enumerate(table[varied].to_dict("records")))
+    family = Family(problem, [name for name in varied if name in problem.parameters], len(rows))
+    size = max(1, BATCH_PERIODS // solved_periods(problem)) * _BATCHES_IN_A_TASK
+    rounds = (
+        (partial(_together, family, paths), size),
+        (partial(_alone, problem, paths, read_time_limit(time_limit)), 1),
+    )
+    with suppress(KeyboardInterrupt), progress_bar("scenarios", len(rows), progress) as advance:
+        for work, size in rounds:
+            waiting = list(rows.items())
+            tasks = [dict(waiting[k : k + size]) for k in range(0, len(waiting), size)]
+            with closing(_run(work, tasks, executor)) as results:
+                for finished in results:
+                    for number, outcome in finished.items():
+                        outcomes[number] = outcome
+                        del rows[number]
+                    advance(len(finished))
+    if rows:
+        warnings.warn(f"Interrupted: {len(rows):,} of {len(table):,} scenarios were not solved.", stacklevel=2)
+    result = frame(problem, table, outcomes)
+    result.attrs = {
+        "result": "scenario_paths" if paths else "scenarios",
+        "name": problem.name,
+        "varied": varied,
+        "states": list(problem.states),
+        "controls": list(problem.controls),
+    }
+    return result
+
+
+def _run(work: Callable[[Rows], dict[int, _Outcome]], tasks: list[Rows], executor: Executor | None) -> Any:
+    if executor is None:
+        yield from map(work, tasks)
+        return
+    futures: dict[Future[Any], Rows] = {}
+    try:
+        for task in tasks:
+            try:
+                futures[executor.submit(work, task)] = task
+            except RuntimeError as error:  # a pool that has broken takes no more
+                yield _lost(task, error)
+        for future in as_completed(futures):
+            try:
+                yield future.result()
+            except Exception as error:
+                yield _lost(futures[future], error)
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _lost(task: Rows, error: Exception) -> dict[int, _Outcome]:
+    return dict.fromkeys(task, _Outcome(f"The executor failed: {error!r}. Run these rows again."))
+
+
+def _together(family: Family, paths: bool, rows: Rows) -> dict[int, _Outcome]:
+    outcomes, problems = {}, {}
+    for number, row in rows.items():
+        try:
+            problems[number] = changed(family.base, row)
+        except ProblemError as error:
+            outcomes[number] = _Outcome(str(error))
+    with suppress(ProblemError):  # an equation may have derivatives only once its parameters are numbers
+        for number, optimum in zip(problems, family.solve(list(problems.values())), strict=True):
+            if optimum:
+                outcomes[number] = _solved(family.base, "newton", *optimum, paths)
+    return outcomes
+
+
+def _alone(base: Problem, paths: bool, time_limit: float, rows: Rows) -> dict[int, _Outcome]:
+    ((number, row),) = rows.items()
+    try:
+        solution = solve(changed(base, row), time_limit=time_limit)
+    except Exception as error:  # whatever one scenario meets must not cost the others
+        return {number: _Outcome(str(error) or repr(error), "ipopt")}
+    return {number: _solved(base, "ipopt", solution.objective, solution.to_frame().to_numpy(), paths)}
+
+
+def _solved(problem: Problem, method: str, objective: float, table: Array, paths: bool) -> _Outcome:
+    n = len(problem.states)
+    controls = table[:-1, n : n + len(problem.controls)]
+    advice = np.concatenate([controls[0], controls.mean(axis=0), table[-1, :n]])
+    return _Outcome("", method, objective, advice, table if paths else None)
+
+
+def _verdicts(outcomes: list[_Outcome]) -> Iterator[tuple[str, list[Any]]]:
+    yield "objective", [outcome.objective for outcome in outcomes]
+    yield "converged", [not outcome.error for outcome in outcomes]
+    yield "error", [outcome.error for outcome in outcomes]
+    yield "method", [outcome.method for outcome in outcomes]
+
+
+def _summary(problem: Problem, table: pd.DataFrame, outcomes: list[_Outcome]) -> pd.DataFrame:
+    names = [f"{which}_{name}" for which in ("first", "mean") for name in problem.controls]
+    names += [f"final_{name}" for name in problem.states]
+    advice = np.array([np.full(len(names), np.nan) if o.advice is None else o.advice for o in outcomes])
+    return _joined(table, [*_verdicts(outcomes), *zip(names, advice.T, strict=True)])
+
+
+def _with_paths(problem: Problem, table: pd.DataFrame, outcomes: list[_Outcome]) -> pd.DataFrame:
+    names = [*problem.states, *problem.controls, *problem.definitions, "reward"]
+    names += [f"costate_{name}" for name in problem.states]
+    tables = [np.full((1, len(names)), np.nan) if o.table is None else o.table for o in outcomes]
+    heads = table.rename(columns={name: f"initial_{name}" for name in problem.states})
+    heads = _joined(heads, list(_verdicts(outcomes)))
+    heads = _joined(pd.DataFrame({"scenario": table.index.to_flat_index()}), [(n, c.array) for n, c in heads.items()])
+    periods = problem.first_period + np.concatenate([np.arange(len(each)) for each in tables])
+    long = heads.iloc[np.arange(len(heads)).repeat(list(map(len, tables)))].reset_index(drop=True)
+    return _joined(long, [("period", periods), *zip(names, np.vstack(tables).T, strict=True)])
+
+
+def _joined(table: pd.DataFrame, columns: list[tuple[str, Any]]) -> pd.DataFrame:
+    names = pd.Index([*table.columns, *(name for name, _ in columns)])
+    for name in names[names.duplicated()]:
+        raise ProblemError(f'"{name}" is also a column that scenarios adds. Rename it.')
+    return pd.concat([table, pd.DataFrame(dict(columns), index=table.index)], axis=1)

@@ -1,0 +1,122 @@
+"""Problems that differ only in their numbers: compiled once, then solved and certified many at a time."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harvestopt.models.chained import kernel_for
+from harvestopt.models.equations import problem_constants, problem_series
+from harvestopt.models.horizon import shown_periods, solved_periods, truncation_error
+from harvestopt.models.kernel import Array, Kernel
+from harvestopt.models.problem import Problem
+from harvestopt.models.run import shown_outcomes
+from harvestopt.models.stage import Path, Stage
+from harvestopt.models.tree import Tree
+from harvestopt.solvers.attempt import is_pulsed
+from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.stagewise import as_multipliers, as_point, stagewise_program
+from harvestopt.solvers.certificate.verdict import certified_copies
+from harvestopt.solvers.newton.local import converge
+from harvestopt.solvers.survey import Survey
+
+BATCH_PERIODS = 6000  # a larger stack falls out of the processor's cache
+
+
+class Optimum(NamedTuple):
+    objective: float
+    table: Array  # the numbers of a solution's frame
+
+
+class Family:
+    """Kernels in which the `varied` parameters are inputs. `size` is how many problems are expected."""
+
+    def __init__(self, base: Problem, varied: Iterable[str], size: int) -> None:
+        self.base, self.size = base, size
+        self.inputs = list(dict.fromkeys([*problem_series(base), *varied]))
+        self.kernels: dict[tuple[Tree, ...], Kernel] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Family, (self.base, self.inputs, self.size)
+
+    @np.errstate(all="ignore")
+    def solve(self, problems: Sequence[Problem]) -> list[Optimum | None]:
+        """The optimum of each, or nothing where this quick way does not certify one."""
+        alike: dict[tuple[float, float], list[int]] = {}
+        for number, problem in enumerate(problems):
+            alike.setdefault((problem.horizon, problem.discount_factor), []).append(number)
+        optima: list[Optimum | None] = [None] * len(problems)
+        for numbers in alike.values():
+            stage = _Member(self, problems[numbers[0]])
+            if any(k.kinks for k in (stage.step, stage.terminal, *(r.kernel for r in stage.requirements))):
+                break
+            levels, count = Survey(stage).scores.levels, max(1, BATCH_PERIODS // stage.periods)
+            for start in range(0, len(numbers), count):
+                batch = numbers[start : start + count]
+                for index, optimum in _solve_batch(stage, [problems[k] for k in batch], levels):
+                    optima[batch[index]] = optimum
+        return optima
+
+
+class _Member(Stage):
+    def __init__(self, family: Family, problem: Problem) -> None:
+        super().__init__(problem, solved_periods(problem))
+        self.family = family
+        self.data = self.data_of(problem)
+
+    def data_of(self, problem: Problem) -> Array:
+        data = np.empty((self.periods + 1, len(self.family.inputs) + 1))
+        for column, name in enumerate(self.family.inputs):
+            data[:-1, column] = problem.parameters[name]
+        data[-1], data[:, -1] = data[-2], np.arange(self.periods + 1)
+        return data
+
+    def kernel(self, outputs: Iterable[Tree], rows: int) -> Kernel:
+        family, base = self.family, self.family.base
+        if (key := tuple(outputs)) not in family.kernels:
+            variables, data = [*base.states, *base.controls], [*family.inputs, "t"]
+            family.kernels[key] = kernel_for(
+                key, self.equations.definitions, variables, data, problem_constants(base), rows * family.size
+            )
+        return family.kernels[key]
+
+
+def _solve_batch(stage: _Member, problems: list[Problem], levels: Array) -> Iterator[tuple[int, Optimum]]:
+    """Constraints are left to the certificate: a path that they would hold fails it."""
+    count, n = len(problems), stage.state_count
+    initial = np.array([list(problem.states.values()) for problem in problems])
+    data = np.array([stage.data_of(problem) for problem in problems])
+    rows, rewards = stage.forward_constants(
+        np.tile(levels, (count, 1)), initial.repeat(len(levels), axis=0), data.repeat(len(levels), axis=0)
+    )
+    constants = rewards @ stage.weights
+    constants[stage.broken(rows[:, :, :n]).any(axis=1) | ~np.isfinite(constants)] = -np.inf
+    best = constants.reshape(count, -1).argmax(axis=1) + len(levels) * np.arange(count)
+
+    result = converge(stage, rows[best])
+    if not len(done := np.flatnonzero(result.done)):
+        return
+    paths, prices = Path(*(part[done] for part in result.paths)), result.shadow_prices[done]
+    program = stagewise_program(stage, initial[done], data[done])
+    conditions = Conditions(program, as_point(paths), as_multipliers(program, prices))
+    prices[:, 0] = conditions.gradient.reshape(len(done), -1)[:, :n]
+    certified = certified_copies(conditions)
+
+    problem, shown = stage.problem, shown_periods(stage.problem)
+    rows = np.concatenate([paths.states, np.pad(paths.controls, ((0, 0), (0, 1), (0, 0)), "edge"), data[done]], 2)
+    outcomes = stage.kernel([*problem.definitions, stage.equations.reward], stage.periods).exact.in_the_limit(
+        rows.reshape(-1, rows.shape[2])
+    )
+    outcomes = outcomes.reshape(len(done), stage.periods + 1, -1)
+    outcomes[:, -1, -1] = stage.terminal.exact.in_the_limit(rows[:, -1])[:, 0]
+    objectives = outcomes[:, :, -1] @ stage.weights
+    rows[:, shown, n:] = np.nan
+    parts = rows[:, :, : n + stage.control_count], shown_outcomes(stage, outcomes, shown), prices * stage.weights[:, None]
+    tables = np.concatenate([part[:, : shown + 1] for part in parts], axis=2) + 0.0
+    for k in np.flatnonzero(certified & (objectives >= constants[best[done]] - 1e-9 * np.abs(objectives))):
+        # Pulses have many local optima, which call for the wider search of `solve`.
+        if not is_pulsed(paths.controls[k]) and (
+            math.isfinite(problem.horizon) or truncation_error(outcomes[k, :, -1], problem.discount_factor)[1]
+        ):
+            yield done[k], Optimum(float(objectives[k]), tables[k])
