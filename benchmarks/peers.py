@@ -18,13 +18,13 @@ import harvestopt as ho
 from harvestopt.models.problem import equations_of
 from harvestopt.models.tree import ARITHMETIC, calculate, fold_all
 
-_IPOPT = {"print_level": 0, "sb": "yes", "mu_init": 1e-4, "tol": 1e-9}
+_IPOPT = {"print_level": 0, "sb": "yes", "mu_init": 1e-4, "bound_mult_init_method": "mu-based", "tol": 1e-8}
 
 
 class Posed:
     """One period in scaled states, and the numbers that every peer needs."""
 
-    def __init__(self, problem: ho.Problem) -> None:
+    def __init__(self, problem: ho.Problem, varied: Sequence[str] = ()) -> None:
         self.problem, self.periods, self.n = problem, int(problem.horizon), len(problem.states)
         initial = np.array(list(problem.states.values()))
         self.units = np.where(initial > 100, initial, 1.0)
@@ -34,6 +34,9 @@ class Posed:
         self.money = 1.0
         self.money = abs(self.step(self.initial.tolist(), self.guess.tolist(), math)[1])
         self.weights = problem.discount_factor ** np.arange(self.periods, dtype=float)
+        self.function = self._function(varied)
+        simulation = self.function.mapaccum(self.periods)
+        self.simulated = simulation(self.initial, self.guess, [problem.parameters[n] for n in varied])[0].full()
 
     def step(
         self, states: Sequence[Any], controls: Sequence[Any], library: ModuleType | GEKKO, **changed: Any
@@ -50,42 +53,47 @@ class Posed:
         *following, reward = fold_all(trees, equations.definitions, values, apply)
         return [x if u == 1 else x / u for x, u in zip(following, units, strict=True)], reward / self.money
 
-    def function(self, varied: Sequence[str] = ()) -> casadi.Function:
+    def _function(self, varied: Sequence[str]) -> casadi.Function:
         x, u, p = (casadi.SX.sym("v", size) for size in (self.n, len(self.lower), len(varied)))
         changed = dict(zip(varied, casadi.vertsplit(p), strict=False))
         following, reward = self.step(casadi.vertsplit(x), casadi.vertsplit(u), casadi, **changed)
         return casadi.Function("step", [x, u, p], [casadi.vertcat(*following), reward], {"cse": True})
 
-    def simulated(self) -> np.ndarray:
-        """The states after each period under the guess, a column each."""
-        return self.function().mapaccum(self.periods)(self.initial, self.guess, [])[0].full()
 
-
-def _opti(problem: ho.Problem, vectorised: bool) -> float:
+def _opti(problem: ho.Problem, *, vectorised: bool = False, inline: bool = False) -> float:
     posed, opti = Posed(problem), casadi.Opti()
     x, u = opti.variable(posed.n, posed.periods + 1), opti.variable(len(posed.lower), posed.periods)
     if vectorised:
-        following, rewards = posed.function().map(posed.periods)(x[:, :-1], u, [])
+        following, rewards = posed.function.map(posed.periods)(x[:, :-1], u, [])
         opti.subject_to(x[:, 1:] == following)
         total = rewards @ posed.weights
     else:
         total = 0
         for t in range(posed.periods):
-            following, reward = posed.step(casadi.vertsplit(x[:, t]), casadi.vertsplit(u[:, t]), casadi)
-            opti.subject_to(x[:, t + 1] == casadi.vertcat(*following))
+            if inline:
+                parts, reward = posed.step(casadi.vertsplit(x[:, t]), casadi.vertsplit(u[:, t]), casadi)
+                following = casadi.vertcat(*parts)
+            else:
+                following, reward = posed.function(x[:, t], u[:, t], [])
+            opti.subject_to(x[:, t + 1] == following)
             total += posed.weights[t] * reward
     opti.subject_to(x[:, 0] == posed.initial)
     for j, (lower, upper) in enumerate(problem.controls.values()):
         opti.subject_to(opti.bounded(lower, u[j, :], upper))
     opti.minimize(-total)
-    opti.set_initial(x, np.column_stack([posed.initial, posed.simulated()]))
+    opti.set_initial(x, np.column_stack([posed.initial, posed.simulated]))
     opti.set_initial(u, np.tile(posed.guess[:, None], posed.periods))
     opti.solver("ipopt", {"expand": vectorised, "print_time": False, "detect_simple_bounds": True}, _IPOPT)
     return posed.money * opti.solve().value(total)
 
 
 def opti_loop(problem: ho.Problem) -> float:
-    return _opti(problem, vectorised=False)
+    """The equations written out in every period, as is usual."""
+    return _opti(problem, inline=True)
+
+
+def opti_loop_of_calls(problem: ho.Problem) -> float:
+    return _opti(problem)
 
 
 def opti_vectorised(problem: ho.Problem) -> float:
@@ -93,14 +101,14 @@ def opti_vectorised(problem: ho.Problem) -> float:
 
 
 def _nlpsol(problem: ho.Problem, varied: Sequence[str], expand: bool) -> Callable[[Sequence[float]], float]:
-    posed = Posed(problem)
+    posed = Posed(problem, varied)
     periods, free = posed.periods, np.full(posed.n, np.inf)
     z, p = casadi.MX.sym("z", len(posed.lower) + posed.n, periods), casadi.MX.sym("p", len(varied))
     u, x = z[: -posed.n, :], z[-posed.n :, :]
-    following, rewards = posed.function(varied).map(periods)(casadi.horzcat(posed.initial, x[:, :-1]), u, p)
+    following, rewards = posed.function.map(periods)(casadi.horzcat(posed.initial, x[:, :-1]), u, p)
     program = {"x": casadi.vec(z), "p": p, "f": -rewards @ posed.weights, "g": casadi.vec(x - following)}
     solver = casadi.nlpsol("solver", "ipopt", program, {"expand": expand, "print_time": False, "ipopt": _IPOPT})
-    start = np.vstack([np.tile(posed.guess[:, None], periods), posed.simulated()]).ravel("F")
+    start = np.vstack([np.tile(posed.guess[:, None], periods), posed.simulated]).ravel("F")
     lower, upper = (casadi.DM(np.tile(np.r_[side], periods)) for side in ((posed.lower, -free), (posed.upper, free)))
 
     def solve(values: Sequence[float]) -> float:
@@ -124,7 +132,7 @@ def nlpsol_again(problem: ho.Problem, varied: Sequence[str], rows: np.ndarray) -
 def gekko(problem: ho.Problem) -> float:
     posed, model = Posed(problem), GEKKO(remote=False)
     states = posed.initial.tolist()
-    for weight, start in zip(posed.weights.tolist(), posed.simulated().T, strict=True):
+    for weight, start in zip(posed.weights.tolist(), posed.simulated.T, strict=True):
         controls = [model.Var(*numbers) for numbers in zip(posed.guess, posed.lower, posed.upper, strict=True)]
         following, reward = posed.step(states, controls, model)
         states = [model.Var(value) for value in start]

@@ -34,7 +34,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--methods", nargs="+", default=["ipopt", "sweep"])
+    parser.add_argument("--methods", nargs="+", default=["ipopt", "sweep", "newton"])
     arguments = parser.parse_args()
     with ProcessPoolExecutor() as pool:
         seeds = range(arguments.first, arguments.first + arguments.count)

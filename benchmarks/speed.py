@@ -26,7 +26,7 @@ import pandas as pd
 import harvestopt as ho
 
 OURS = ["ipopt", "sweep", "newton"]
-CASADI = ["opti_loop", "opti_vectorised", "nlpsol_mapped"]
+CASADI = ["opti_loop", "opti_loop_of_calls", "opti_vectorised", "nlpsol_mapped"]
 GRID = {"r": np.linspace(2.2, 2.8, 40), "c2": np.linspace(0.08, 0.2, 25)}
 RACES = [
     ("stage-structured", 79, [*OURS, *CASADI, "gekko"]),

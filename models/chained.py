@@ -25,9 +25,11 @@ def kernel_for(
 ) -> Kernel:
     outputs = list(outputs)
     kernel = Kernel(outputs, definitions, variables, data, constants, rows)
+    if kernel.kinks or kernel.size < _LARGEST_WRITTEN_OUT:
+        return kernel
     layers = {name: definitions[name] for name in definitions_used(outputs, definitions)}
     flat = expanded_shape([*outputs, *layers.values()], {}, [*variables, *data, *constants, *layers])
-    if kernel.kinks or kernel.size < max(_LARGEST_WRITTEN_OUT, 5 * sum(size for size, _ in flat)):
+    if kernel.size < 5 * sum(size for size, _ in flat):
         return kernel
     return _Chained(outputs, layers, variables, data, constants, rows)
 

@@ -141,7 +141,7 @@ class Kernel:
         self._work = self.size * rows
         self._algebra = Algebra(rounded=True)
         self._rounded = self._fold(self._algebra)
-        self.kinks = len(self._algebra.kink_widths)
+        self.kinks, self.has_edges = len(self._algebra.kink_widths), bool(self._algebra.edges)
 
     @cached_property
     def exact(self) -> Compiled:

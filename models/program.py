@@ -74,7 +74,8 @@ class Block:
     coefficients: Array
 
     def inputs(self, point: Array) -> Array:
-        return np.hstack([point[self.columns], self.data])
+        variables = point.take(self.columns)
+        return np.concatenate([variables, self.data], axis=1) if self.data.size else variables
 
 
 class Program:
@@ -134,11 +135,13 @@ class Program:
         """Of the sum of the rows with these weights."""
         parts = [np.empty(0)]
         for block, widths in zip(self.blocks, self.widths, strict=True):
+            if not len(block.kernel.hessian.i):
+                continue
             inputs = [
                 with_columns(block.inputs(point), widths),
                 weights[block.rows] * block.coefficients[:, None],
             ]
-            parts.append(block.kernel.hessian.values(np.hstack(inputs)))
+            parts.append(block.kernel.hessian.values(np.concatenate(inputs, axis=1)))
         return _joined(parts)
 
     def discount(self, periods: NDArray[Any]) -> Array:

@@ -57,6 +57,8 @@ def names_in(tree: Tree) -> set[str]:
 
 def definitions_used(trees: Iterable[Tree], definitions: Mapping[str, Tree]) -> list[str]:
     """The definitions that the trees need, directly or not, in their order."""
+    if not definitions:
+        return []
     needed: set[str] = set().union(*map(names_in, trees))
     for name in reversed(list(definitions)):
         if name in needed:

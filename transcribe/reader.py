@@ -41,10 +41,11 @@ class Reading:
                 (model.state, model.states, model.times),
                 (model.control, model.controls, model.periods),
             ):
+                variables, names = dict(component.items()), list(names)
                 for t in times:
                     checkpoint()
                     for name in names:
-                        self._add_variable(component[name, t], name, t, is_state=component is model.state)
+                        self._add_variable(variables[name, t], name, t, is_state=component is model.state)
             for constraints in model.component_objects(pyo.Constraint, active=True):
                 self._read_constraints(constraints)
             objective = _only_objective(model)

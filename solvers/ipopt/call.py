@@ -25,15 +25,18 @@ _DEFAULTS = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
-    "tol": 1e-10,
+    "tol": 1e-8,  # the polish does the rest
     "max_iter": 600,
     "mu_init": 1e-4,  # the start is a simulated path, so a small barrier saves half the iterations
+    "bound_mult_init_method": "mu-based",  # and multipliers that suit it, a quarter more
     "nlp_scaling_method": "none",  # the program comes scaled
     "bound_relax_factor": 0.0,  # sqrt and log are undefined just past a bound
     "bound_push": 1e-8,  # the start comes already inside its bounds
     "slack_bound_push": 1e-2,
     "diverging_iterates_tol": 1e12,
     "mumps_pivot_order": 2,  # minimum fill; MUMPS's own choice for long horizons is a third slower
+    "mumps_scaling": 0,
+    "mumps_mem_percent": 100,
     "min_refinement_steps": 0,  # refine a linear solve only if it is inaccurate
 }
 _WARM = {

@@ -1,6 +1,6 @@
 """The default method: IPOPT on the program read from the Pyomo model, then a Newton polish.
 
-IPOPT stops at a scaled error of 1e-10. Whether its answer stands is for the certificate to say; if not,
+IPOPT stops at a scaled error of 1e-8. Whether its answer stands is for the certificate to say; if not,
 IPOPT runs again from there, scaled anew and with a tighter tolerance.
 """
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from harvestopt.models.clock import expired
 from harvestopt.models.kernel import Array, Mask
-from harvestopt.models.program import Program, sums
+from harvestopt.models.program import Kind, Program, sums
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.ipopt.call import Iterate
 
@@ -41,7 +41,9 @@ def polish(program: Program, iterate: Iterate) -> Conditions:
 
     for _ in range(_MOST_STEPS * (4 if program.has_kinks else 1)):
         point = np.where(at_lower, lower, np.where(at_upper, upper, point))
-        now = Conditions(program, point, np.where(holding, prices, 0))
+        held_prices = np.where(holding, prices, program.rows.kind == Kind.OBJECTIVE)
+        if not (np.array_equal(point, now.point) and np.array_equal(held_prices, now.multipliers)):
+            now = Conditions(program, point, held_prices)
         error = now.rounded_error
         tried = [min([*tried, now], key=_error)]
         if error < _DONE or last_error / 2 < error < 1e-7 or expired():
