@@ -36,7 +36,9 @@ class Posed:
         self.weights = problem.discount_factor ** np.arange(self.periods, dtype=float)
         self.function = self._function(varied)
         simulation = self.function.mapaccum(self.periods)
-        self.simulated = simulation(self.initial, self.guess, [problem.parameters[n] for n in varied])[0].full()
+        self.simulated = simulation(self.initial, self.guess, [problem.parameters[n] for n in varied])[
+            0
+        ].full()
 
     def step(
         self, states: Sequence[Any], controls: Sequence[Any], library: ModuleType | GEKKO, **changed: Any
@@ -48,7 +50,9 @@ class Posed:
 
         problem, equations, units = self.problem, equations_of(self.problem), self.units.tolist()
         values = {**problem.parameters, **changed, **dict(zip(problem.controls, controls, strict=True))}
-        values |= {name: x if u == 1 else x * u for name, x, u in zip(problem.states, states, units, strict=True)}
+        values |= {
+            name: x if u == 1 else x * u for name, x, u in zip(problem.states, states, units, strict=True)
+        }
         trees = [*equations.next_states.values(), equations.reward]
         *following, reward = fold_all(trees, equations.definitions, values, apply)
         return [x if u == 1 else x / u for x, u in zip(following, units, strict=True)], reward / self.money
@@ -107,9 +111,13 @@ def _nlpsol(problem: ho.Problem, varied: Sequence[str], expand: bool) -> Callabl
     u, x = z[: -posed.n, :], z[-posed.n :, :]
     following, rewards = posed.function.map(periods)(casadi.horzcat(posed.initial, x[:, :-1]), u, p)
     program = {"x": casadi.vec(z), "p": p, "f": -rewards @ posed.weights, "g": casadi.vec(x - following)}
-    solver = casadi.nlpsol("solver", "ipopt", program, {"expand": expand, "print_time": False, "ipopt": _IPOPT})
+    solver = casadi.nlpsol(
+        "solver", "ipopt", program, {"expand": expand, "print_time": False, "ipopt": _IPOPT}
+    )
     start = np.vstack([np.tile(posed.guess[:, None], periods), posed.simulated]).ravel("F")
-    lower, upper = (casadi.DM(np.tile(np.r_[side], periods)) for side in ((posed.lower, -free), (posed.upper, free)))
+    lower, upper = (
+        casadi.DM(np.tile(np.r_[side], periods)) for side in ((posed.lower, -free), (posed.upper, free))
+    )
 
     def solve(values: Sequence[float]) -> float:
         nonlocal start
@@ -133,7 +141,9 @@ def gekko(problem: ho.Problem) -> float:
     posed, model = Posed(problem), GEKKO(remote=False)
     states = posed.initial.tolist()
     for weight, start in zip(posed.weights.tolist(), posed.simulated.T, strict=True):
-        controls = [model.Var(*numbers) for numbers in zip(posed.guess, posed.lower, posed.upper, strict=True)]
+        controls = [
+            model.Var(*numbers) for numbers in zip(posed.guess, posed.lower, posed.upper, strict=True)
+        ]
         following, reward = posed.step(states, controls, model)
         states = [model.Var(value) for value in start]
         model.Equations([state == value for state, value in zip(states, following, strict=True)])

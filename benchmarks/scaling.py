@@ -71,7 +71,11 @@ def reproduce() -> None:
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = [pool.submit(measure, *run, method).result() for run in RUNS for method in ("ipopt", "sweep", "newton")]
+        rows = [
+            pool.submit(measure, *run, method).result()
+            for run in RUNS
+            for method in ("ipopt", "sweep", "newton")
+        ]
     print(pd.DataFrame(rows).to_string(index=False))
 
     bifurcation, problem = ho.bifurcation, ho.load("ricker")

@@ -64,11 +64,15 @@ def race(name: str, horizon: int, contenders: list[str]) -> pd.DataFrame:
         for _, contender in product(range(ROUNDS), contenders):
             if contender in runs and sum(seconds for seconds, *_ in runs[contender]) < SECONDS_EACH:
                 try:
-                    runs[contender].append(pools[contender].submit(run, contender, name, horizon, GRID).result())
+                    runs[contender].append(
+                        pools[contender].submit(run, contender, name, horizon, GRID).result()
+                    )
                 except Exception as error:
                     if contender != "gekko":
                         raise
-                    print(f"gekko did not solve {name} at T = {horizon}: {' '.join(str(error).split())[:100]}")
+                    print(
+                        f"gekko did not solve {name} at T = {horizon}: {' '.join(str(error).split())[:100]}"
+                    )
                     del runs[contender]
     reference = runs[contenders[0]][0][1]
     rows = {

@@ -21,10 +21,13 @@ if TYPE_CHECKING:
     from harvestopt.reports.figures import plot
     from harvestopt.reports.loading import load
     from harvestopt.reports.saving import save
+    from harvestopt.solvers.dp.solving import feedback
     from harvestopt.solvers.errors import InfeasibleError, SolveError
     from harvestopt.solvers.solution import Solution
     from harvestopt.solvers.solve import solve
+    from harvestopt.studies.evaluation import evaluate
     from harvestopt.studies.grid import scenarios
+    from harvestopt.studies.receding import receding_horizon
     from harvestopt.transcribe.pyomo_model import to_pyomo
 
 __version__ = "0.1.0"
@@ -39,11 +42,14 @@ __all__ = [
     "bifurcation",
     "catalogue",
     "compare",
+    "evaluate",
+    "feedback",
     "fixed_points",
     "load",
     "optimality_conditions",
     "phase_portrait",
     "plot",
+    "receding_horizon",
     "reference_points",
     "reproduce",
     "save",
@@ -74,10 +80,13 @@ _HOMES = {
     "reports.figures": ("plot",),
     "reports.loading": ("load",),
     "reports.saving": ("save",),
+    "solvers.dp.solving": ("feedback",),
     "solvers.errors": ("InfeasibleError", "SolveError"),
     "solvers.solution": ("Solution",),
     "solvers.solve": ("solve",),
+    "studies.evaluation": ("evaluate",),
     "studies.grid": ("scenarios",),
+    "studies.receding": ("receding_horizon",),
     "transcribe.pyomo_model": ("to_pyomo",),
 }
 

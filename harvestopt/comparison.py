@@ -10,17 +10,21 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models import fields
+from harvestopt.models.clock import TIME_LIMIT
 from harvestopt.models.errors import require_known
 from harvestopt.models.problem import Problem, require_problem
-from harvestopt.models.run import Printable
+from harvestopt.models.run import Printable, shock_notes
 from harvestopt.solvers.baseline import hold_constant
+from harvestopt.solvers.dp.method import quick_points
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.job import RESCUED
 from harvestopt.solvers.solution import Solution
-from harvestopt.solvers.solve import METHODS, TIME_LIMIT, solve
+from harvestopt.solvers.solve import METHODS, solve
 
 NO_HARVEST = "no harvest"
 OPTIMISERS = tuple(method for method in METHODS if method != "constant")
+_LOCAL = tuple(method for method in OPTIMISERS if method != "dp")
+_FINE_GRID = 1e-3  # a coarser one cannot vouch for an optimum
 _SAME_OBJECTIVE = 1e-6
 _SAME_CONTROLS = 1e-4
 log = logging.getLogger("harvestopt")
@@ -45,7 +49,7 @@ class Comparison(Printable):
         return self._table.copy()
 
     def summary(self) -> str:
-        return f"{self.problem.name or 'Problem'}: {self.verdict}"
+        return "\n".join([f"{self.problem.name or 'Problem'}: {self.verdict}", *shock_notes(self.problem)])
 
     def __repr__(self) -> str:
         formats = {"objective": "{:.9g}", "gap": "{:.1e}", "control_distance": "{:.1e}", "seconds": "{:.2f}"}
@@ -62,12 +66,14 @@ def compare(
     problem: Problem,
     constants: Iterable[float | Mapping[str, float]] = (),
     *,
+    methods: Iterable[str] | None = None,
     starts: int = 1,
     time_limit: float | None = TIME_LIMIT,
 ) -> Comparison:
     """Solve by every method, beside the best constant harvest, the given constants and no harvest.
 
     A constant is a number, which every control takes, or a number for each control by name.
+    By default `methods` are all of them, with dp only where it takes a second or two.
     `starts` and `time_limit` apply to each method. A method that fails gets a row that says why.
     """
     require_problem(problem, "compare")
@@ -76,9 +82,11 @@ def compare(
     )
     baselines[NO_HARVEST] = np.zeros(len(problem.controls))
     results: dict[str, Solution | str] = {}
-    for method in METHODS:
+    for method, options in _read_methods(problem, methods).items():
         try:
-            results[method] = solve(problem, method, starts=starts, time_limit=time_limit, check=False)
+            results[method] = solve(
+                problem, method, starts=starts, time_limit=time_limit, check=False, options=options
+            )
         except (NotApplicable, ImportError) as error:
             results[method] = str(error)
     log.info("baselines")
@@ -89,7 +97,20 @@ def compare(
     table = pd.DataFrame(
         [_row(result, best) for result in results.values()], pd.Index(results, name="method")
     )
-    return Comparison(problem, solutions, *_verdict(table, best), table)
+    return Comparison(problem, solutions, *_verdict(table, best, solutions.get("dp")), table)
+
+
+def _read_methods(problem: Problem, methods: Any) -> dict[str, Any]:
+    """Each method to run, with its options."""
+    if methods is not None:
+        require_known(asked := fields.several(methods, "methods", fields.text), METHODS, "a method")
+        return {method: None for method in METHODS if method in (*asked, "constant")}
+    points = quick_points(problem) if problem.controls else None
+    return {
+        method: {"points": points} if method == "dp" else None
+        for method in METHODS
+        if points or method != "dp"
+    }
 
 
 def _read_constant(problem: Problem, value: Any, where: str) -> tuple[str, Any]:
@@ -127,7 +148,9 @@ def _row(result: Solution | str, best: Solution | None) -> dict[str, Any]:
         }
         if result.method == "constant":
             note = f"best constant, {_label(result.controls.iloc[0], digits=6)}"
-        elif result.method in OPTIMISERS:
+        elif result.method == "dp":
+            note = f"best on a grid, to about {result.grid_error:.0e}"
+        elif result.method in _LOCAL:
             met = f"best of {len(result.optima)} local optima met" if len(result.optima) > 1 else ""
             note = "; ".join(filter(None, [result.certificate.second_order, met, note]))
     return row | {
@@ -138,29 +161,42 @@ def _row(result: Solution | str, best: Solution | None) -> dict[str, Any]:
     }
 
 
-def _verdict(table: pd.DataFrame, best: Solution | None) -> tuple[bool, str]:
-    optima = table.loc[list(OPTIMISERS)].query("converged")
-    if best is None or optima.empty:
+def _verdict(table: pd.DataFrame, best: Solution | None, dp: Solution | None) -> tuple[bool, str]:
+    optima = table[table.index.isin(_LOCAL) & table["converged"]]
+    if best is None or (optima.empty and dp is None):
         return False, "No method found an optimum; the notes say why."
+    if optima.empty:
+        return False, "Only dp found an answer, so it is as good as its grid and not cross-checked."
     names = " and ".join(", ".join(optima.index).rsplit(", ", 1))
     if optima["gap"].min() > _SAME_OBJECTIVE:
+        winner = "dp" if best is dp else f'The baseline "{best.method}"'
         return False, (
-            f'The baseline "{best.method}" does better than {names}, which ended at a poorer local optimum. '
+            f"{winner} does better than {names}, which ended at a poorer local optimum. "
             "Search more widely with starts=20."
+        )
+    if optima["gap"].max() > _SAME_OBJECTIVE:
+        return False, (
+            f"The methods end at different local optima. {optima['gap'].idxmin()} has the best, and "
+            f"{optima['gap'].idxmax()} is {optima['gap'].max():.1e} below it, relatively. "
+            "A better one may exist: search with starts=20."
+        )
+    margin = max(dp.grid_error, _SAME_OBJECTIVE) if dp else math.nan
+    confirmed = margin <= _FINE_GRID and table["gap"]["dp"] <= margin
+    if confirmed and len(optima) == 1:
+        return (
+            True,
+            f"{names} and dp agree on {best.objective:.9g}, to the accuracy of dp's grid. No baseline beats it.",
         )
     if len(optima) == 1:
         return (
             False,
             f"Only {names} found an optimum, so it is certified but not cross-checked. No baseline beats it.",
         )
-    if optima["note"].str.contains(RESCUED, regex=False).any():
+    if optima["note"].str.contains(RESCUED, regex=False).any() and not confirmed:
         return False, "IPOPT needed the sweep's help, so the optimum is certified but not cross-checked."
-    if optima["gap"].max() > _SAME_OBJECTIVE:
-        return False, (
-            f"The methods end at different local optima. {best.method} has the best, and {optima['gap'].idxmax()} is "
-            f"{optima['gap'].max():.1e} below it, relatively. A better one may exist: search with starts=20."
-        )
     verdict = f"{names} agree on a local optimum of {best.objective:.9g}, and no baseline beats it."
+    if confirmed:
+        verdict += " dp finds none better."
     if optima["control_distance"].max() > _SAME_CONTROLS:
         verdict += " Their controls differ, so more than one path earns that much."
     return True, verdict

@@ -6,11 +6,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from harvestopt.models import fields
+from harvestopt.models.errors import ProblemError
+
+TIME_LIMIT = 300.0
 _deadline = ContextVar("deadline", default=math.inf)
 
 
 class OutOfTime(Exception):
     """The time limit has passed."""
+
+
+def read_time_limit(time_limit: float | None) -> float:
+    seconds = math.inf if time_limit is None else fields.number(time_limit, "time_limit", infinite=True)
+    if seconds <= 0:
+        raise ProblemError(
+            f"time_limit is {seconds:g}. Give a number of seconds above 0, or None for no limit."
+        )
+    return seconds
 
 
 @contextmanager

@@ -142,8 +142,15 @@ class Equations:
 
     def _check_timing(self, problem: "Problem") -> None:
         varying = self._depending_on([*problem.states, *problem.controls])
+        drawn = self._depending_on(problem.shocks)
         for where, tree in self.sources.items():
             names = names_in(tree)
+            between_periods = where.startswith("constraints") and not names & self.controlled
+            if names & drawn and (where.startswith("terminal_") or between_periods):
+                raise ProblemError(
+                    f'{where} uses "{min(names & drawn)}", but a shock is drawn only after a control is chosen. '
+                    "Use states and parameters, or carry the shock as a state."
+                )
             if where.startswith("terminal_") and (controlled := names & self.controlled):
                 raise ProblemError(
                     f'{where} uses "{min(controlled)}", but there is no control at the final time. '
@@ -153,9 +160,14 @@ class Equations:
                 raise ProblemError(f"{where} involves no state or control. Correct it or remove it.")
 
 
+def problem_numbers(problem: "Problem") -> dict[str, float | tuple[float, ...]]:
+    """The parameters, and each shock at its mean."""
+    return {**problem.parameters, **{name: shock.mean() for name, shock in problem.shocks.items()}}
+
+
 def problem_constants(problem: "Problem") -> dict[str, float]:
-    """The parameters that are the same in every period."""
-    return {name: value for name, value in problem.parameters.items() if isinstance(value, float)}
+    """The numbers that are the same in every period."""
+    return {name: value for name, value in problem_numbers(problem).items() if isinstance(value, float)}
 
 
 def problem_series(problem: "Problem") -> dict[str, tuple[float, ...]]:
@@ -166,7 +178,7 @@ def problem_series(problem: "Problem") -> dict[str, tuple[float, ...]]:
 def _roles(problem: "Problem") -> dict[str, str]:
     roles = {"t": "period"}
     result_columns = {"reward", *(f"costate_{state}" for state in problem.states)}
-    for role in ("state", "control", "parameter", "definition"):
+    for role in ("state", "control", "parameter", "shock", "definition"):
         for name in getattr(problem, f"{role}s"):
             if name in roles:
                 raise ProblemError(f'"{name}" is both a {roles[name]} and a {role}. Rename one of them.')

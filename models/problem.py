@@ -10,15 +10,17 @@ from typing import Any
 import tomli_w
 
 from harvestopt.models import fields, limits
-from harvestopt.models.equations import Equations, problem_constants, problem_series
+from harvestopt.models.equations import Equations, problem_numbers, problem_series
 from harvestopt.models.errors import ProblemError, listed, require_known, suggest
 from harvestopt.models.horizon import solved_periods
 from harvestopt.models.schemes import SCHEMES
+from harvestopt.models.shocks import Shock, read_shock
 
 _TABLES: dict[str, Any] = {
     "states": fields.number,
     "controls": fields.bounds,
     "parameters": fields.number_or_series,
+    "shocks": read_shock,
     "definitions": fields.equation,
     "dynamics": fields.equation,
     "rates": fields.equation,
@@ -75,6 +77,7 @@ class Problem:
     states: Mapping[str, float]
     controls: Mapping[str, tuple[float, float]]
     parameters: Mapping[str, float | tuple[float, ...]]
+    shocks: Mapping[str, Shock]
     definitions: Mapping[str, str]
     dynamics: Mapping[str, str]
     rates: Mapping[str, str]
@@ -122,11 +125,15 @@ class Problem:
             if key in _TABLES and change is not None:
                 change = {**getattr(self, key), **fields.table(change, key, lambda entry, _: entry)}
             keys[key] = change
+        if changes.get("shocks") and "parameters" not in changes:  # a parameter may become a shock
+            keys["parameters"] = {
+                name: value for name, value in self.parameters.items() if name not in keys["shocks"]
+            }
         changed = Problem(**keys)
-        for table, user in (("parameters", "parameter"), ("controls", "control")):
+        for table, user in (("parameters", "parameter"), ("controls", "control"), ("shocks", "shock")):
             before = getattr(self, table)
             for name in getattr(changed, table):
-                if name not in before and not changed._equations.uses(name):
+                if name not in before and name not in self.shocks and not changed._equations.uses(name):
                     raise ProblemError(
                         f'"{name}" is not a {user} of this problem, and no equation uses it. '
                         + suggest(name, list(before))
@@ -180,7 +187,15 @@ def keys_of(problem: Problem) -> dict[str, Any]:
         if getattr(problem, key) != default
     }
     keys |= {key: list(value) for key in _LISTS if (value := getattr(problem, key))}
-    return keys | {key: dict(value) for key in _TABLES if (value := getattr(problem, key))}
+    keys |= {key: dict(value) for key in _TABLES if (value := getattr(problem, key))}
+    return keys | (
+        {"shocks": {name: dict(s) for name, s in problem.shocks.items()}} if problem.shocks else {}
+    )
+
+
+def at_mean_shocks(problem: Problem) -> Problem:
+    """The problem that the deterministic methods solve."""
+    return problem.replace(shocks=None, parameters=problem_numbers(problem)) if problem.shocks else problem
 
 
 def require_problem(value: object, verb: str) -> Problem:
@@ -188,6 +203,13 @@ def require_problem(value: object, verb: str) -> Problem:
         example = f'load("{value}")' if isinstance(value, str) else "Problem(...) or load(...)"
         raise ProblemError(f"{verb} needs a Problem, not a {type(value).__name__}. Make one with {example}.")
     return value
+
+
+def require_controls(problem: Problem) -> None:
+    if not problem.controls:
+        raise ProblemError(
+            "The problem has no controls, so there is nothing to choose. Add one, or use simulate."
+        )
 
 
 def _from_keys(keys: dict[str, Any]) -> Problem:
@@ -227,7 +249,7 @@ def _check_motion(problem: Problem) -> None:
     require_known([problem.scheme], SCHEMES, "a scheme")
     if (problem.scheme == "caputo") != (problem.order is not None):
         raise ProblemError('order goes with scheme "caputo", which needs it. Give both or neither.')
-    constants = problem_constants(problem)
+    constants = {name: value for name, value in problem.parameters.items() if isinstance(value, float)}
     for key, most, expected in (("step", math.inf, "above 0"), ("order", 1, "above 0 and at most 1")):
         value = getattr(problem, key)
         if isinstance(value, str):

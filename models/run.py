@@ -62,7 +62,14 @@ class Run(Printable):
                 f"Infinite horizon: the first {len(self.controls)} periods are shown; "
                 f"truncation error about {self.truncation_error:.1e}."
             )
-        return lines
+        return lines + shock_notes(self.problem)
+
+
+def shock_notes(problem: Problem) -> list[str]:
+    means = ", ".join(f"{name} = {shock.mean():.6g}" for name, shock in problem.shocks.items())
+    return [f"Shocks are held at their mean ({means}). feedback and evaluate take them into account."] * bool(
+        means
+    )
 
 
 def outcomes(stage: Stage, path: Path) -> Array:
@@ -93,6 +100,8 @@ def run_fields(stage: Stage, path: Path, table: Array, shown: int = 0) -> dict[s
         "problem": problem,
         "states": by_period(problem, path.states[: shown + 1], problem.states),
         "controls": by_period(problem, path.controls[:shown], problem.controls),
-        "_outcomes": by_period(problem, shown_outcomes(stage, table, shown), [*problem.definitions, "reward"]),
+        "_outcomes": by_period(
+            problem, shown_outcomes(stage, table, shown), [*problem.definitions, "reward"]
+        ),
         "truncation_error": truncation_error(table[:, -1], problem.discount_factor)[0] if infinite else 0.0,
     }

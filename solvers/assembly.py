@@ -39,6 +39,7 @@ def as_solution(
         "objective": sign * attempt.objective,
         "converged": not attempt.failure,
         "message": attempt.failure.message if attempt.failure else "",
+        "grid_error": attempt.grid_error,
         "iterations": sum(len(each.history) for each in attempts),
         "certificate": replace(attempt.certificate, binding=binding),
         "shadow_prices": by_period(problem, sign * attempt.shadow_prices[: shown + 1], problem.states),

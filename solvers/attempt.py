@@ -38,6 +38,7 @@ class Attempt:
     certificate: Certificate
     history: list[float] = field(default_factory=list)  # the method's own residual after each iteration
     failure: Failure | None = None
+    grid_error: float = np.nan
 
 
 class Method(Protocol):

@@ -66,12 +66,19 @@ def follow(
     stage: Stage, controls: Array, history: list[float], *, optimal: bool = False
 ) -> tuple[Attempt, Conditions]:
     """Given controls as a baseline: held to feasibility, and priced with the controls held as they are."""
-    path = Path(stage.forward(controls)[0], controls)
+    return judge_baseline(stage, Path(stage.forward(controls)[0], controls), history, optimal=optimal)
+
+
+def judge_baseline(
+    stage: Stage, path: Path, history: list[float], *, optimal: bool = False, prices: Array | None = None
+) -> tuple[Attempt, Conditions]:
     program, point = stagewise_program(stage), as_point(path)
     program = program.rounded(program.kink_scales(point, variable_sizes(program, point)), 1e-8)
-    prices = Adjoint(stage, path, (program.widths[0], program.widths[1])).prices
+    if prices is None:
+        prices = Adjoint(stage, path, (program.widths[0], program.widths[1])).prices
     conditions = Conditions(program, point, as_multipliers(program, prices))
     attempt = judge(stage, conditions, history, optimal=optimal)
+    attempt.shadow_prices = prices
     if not attempt.feasible:
         attempt.failure = Failure(f"Not feasible: {trouble(stage, attempt)}.", InfeasibleError)
     return attempt, conditions

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from harvestopt.models import clock
-from harvestopt.models.errors import ProblemError
+from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.horizon import solved_periods
 from harvestopt.models.kernel import Array
 from harvestopt.models.problem import Problem, within_limit
@@ -18,6 +18,7 @@ from harvestopt.models.stage import Path, Stage
 from harvestopt.solvers.attempt import Attempt, Failure, Method, Options, Start
 from harvestopt.solvers.certificate.stagewise import as_path
 from harvestopt.solvers.constant import best_constant, follow
+from harvestopt.solvers.dp.method import by_dynamic_programming, dp_start
 from harvestopt.solvers.explanation import final_failure, is_truncated_safely
 from harvestopt.solvers.newton.method import NewtonMethod
 from harvestopt.solvers.search import Search
@@ -53,6 +54,8 @@ class Job:
     def __post_init__(self) -> None:
         if self.method == "constant" and self.options:
             raise ProblemError('method="constant" has no options. Leave them out.')
+        if self.method == "dp":
+            require_known(self.options, ("points", "ranges"), "an option of dp")
         self._look_ahead(solved_periods(self.problem) if self.model is None else len(self.model.periods))
 
     def run(self, time_limit: float) -> Attempt:
@@ -72,7 +75,7 @@ class Job:
             notes.append(f"A feasible path that could not be certified earns more: {rival.objective:.10g}.")
         if attempt is self.search.rescued:
             notes.append(RESCUED)
-        if late and tried < self.starts:
+        if late and tried < self.starts and self.method not in ("dp", "constant"):
             notes.append(f"{passed} after {tried} of {self.starts} starts.")
         self.note = " ".join(notes)
         return attempt
@@ -114,6 +117,9 @@ class Job:
         if self.method == "constant":
             self.search.attempts.append(best_constant(stage))
             return
+        if self.method == "dp":
+            self.search.attempts.append(by_dynamic_programming(stage, self.options))
+            return
         method = self._method()
         if math.isinf(self.problem.horizon) and self.model is None:
             # If a constant harvest still gains much at the artificial end, no optimum can be trusted.
@@ -124,6 +130,8 @@ class Job:
         path = self._first_path(self.seeds)
         guess = path and Start(path, close=self.guess is not None)
         rescue = self._swept if self.method == "ipopt" and self.model is None else None
+        if rescue and self.starts > 1:
+            self.seeds.outside_help = lambda: dp_start(stage)
         self.search.run(
             method, self.seeds, self.starts, guess, rescue, unguided=guess is None and self.model is None
         )

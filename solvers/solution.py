@@ -25,6 +25,7 @@ class Solution(Run):
     shadow_prices: pd.DataFrame  # the costates in current value
     history: pd.Series  # the method's own residual by iteration, from the start that gave this path
     optima: pd.DataFrame  # each different objective certified, best first, and how many starts ended there
+    grid_error: float = math.nan  # of `dp`: how far its values may be off, relatively
     _from_model: bool = False  # the Pyomo model may hold more than `problem` says
 
     @property
@@ -39,7 +40,12 @@ class Solution(Run):
         lines = self._headline(f"by {self.method}" if self.converged else f"NOT SOLVED by {self.method}")
         if not self.converged:
             return "\n".join([*lines, self.message])
-        lines.append(f"{self.certificate.summary()} {self.iterations} iterations, {self.seconds:.2g} s.")
+        verdict = self.certificate.summary()
+        if self.method == "dp":
+            verdict = (
+                f"Certified feasible, and the best on its grid, whose error is about {self.grid_error:.0e}."
+            )
+        lines.append(f"{verdict} {self.iterations} iterations, {self.seconds:.2g} s.")
         lines += filter(
             None,
             [
@@ -62,7 +68,7 @@ class Solution(Run):
         return f"{starts} starts all ended at this local optimum." if starts > 1 else ""
 
     def _pulse_note(self) -> str:
-        if self.optima["starts"].sum() < 10 and is_pulsed(self.controls.to_numpy()):
+        if self.method != "dp" and self.optima["starts"].sum() < 10 and is_pulsed(self.controls.to_numpy()):
             return "The harvest comes in pulses. Such problems have many local optima: search with starts=20."
         return ""
 

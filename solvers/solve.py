@@ -1,6 +1,5 @@
 """`solve`: one entry to every method."""
 
-import math
 import time
 from collections.abc import Mapping
 from importlib import import_module
@@ -9,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from harvestopt.models import fields
+from harvestopt.models.clock import TIME_LIMIT, read_time_limit
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.problem import Problem, require_problem
+from harvestopt.models.problem import Problem, require_controls, require_problem
 from harvestopt.models.run import Run
 from harvestopt.models.simulation import read_controls
 from harvestopt.solvers.assembly import as_solution
@@ -19,8 +19,7 @@ from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.job import Guess, Job
 from harvestopt.solvers.solution import Solution
 
-METHODS = ("ipopt", "sweep", "newton", "constant")
-TIME_LIMIT = 300.0
+METHODS = ("ipopt", "sweep", "newton", "dp", "constant")
 
 
 @np.errstate(all="ignore")
@@ -36,12 +35,13 @@ def solve(
 ) -> Solution:
     """Find a certified local optimum of a problem, or of a Pyomo model from `to_pyomo`.
 
-    method: "ipopt", "sweep", "newton" or "constant" (the best constant harvest).
+    method: "ipopt", "sweep", "newton", "dp" (dynamic programming) or "constant" (the best constant harvest).
     starts: how many seeded starting paths to try; the best result is returned, and `optima` lists all.
     guess: the first starting path: an earlier result, or controls as for `simulate`.
     time_limit: in seconds; None for no limit.
     check: if false, a failed solve returns its last iterate instead of raising `SolveError`.
-    options: IPOPT's own options, or else `max_iter`, `tol` and, for the sweep, `relaxation`.
+    options: IPOPT's own options, or else `max_iter`, `tol` and, for the sweep, `relaxation`;
+        for dp, `points` and `ranges` as in `feedback`.
     """
     require_known([method], METHODS, "a method")
     if method == "ipopt":
@@ -76,22 +76,6 @@ def solve(
     if attempt.failure and check:
         raise attempt.failure.error(attempt.failure.message, solution)
     return solution
-
-
-def require_controls(problem: Problem) -> None:
-    if not problem.controls:
-        raise ProblemError(
-            "The problem has no controls, so there is nothing to choose. Add one, or use simulate."
-        )
-
-
-def read_time_limit(time_limit: float | None) -> float:
-    seconds = math.inf if time_limit is None else fields.number(time_limit, "time_limit", infinite=True)
-    if seconds <= 0:
-        raise ProblemError(
-            f"time_limit is {seconds:g}. Give a number of seconds above 0, or None for no limit."
-        )
-    return seconds
 
 
 def _read_guess(problem: Problem, guess: Any) -> Guess | None:

@@ -16,6 +16,7 @@ from harvestopt.solvers.survey import Survey
 class Starts:
     def __init__(self, stage: Stage) -> None:
         self.stage, self._random = stage, np.random.default_rng(0)
+        self.outside_help: Callable[[], Path | None] = lambda: None  # gives the second start, if it can
 
     @cached_property
     def survey(self) -> Survey:
@@ -41,6 +42,8 @@ class Starts:
         """An endless, seeded sequence, which draws on the best optimum met so far."""
         stage = self.stage
         yield Start(constant := self.simulated(self.survey.best))
+        if path := self.outside_help():
+            yield Start(path, close=True)
         # Pulses call for several beams: between the extremes or over a spread, with prices and without.
         for extremes, priced in ((True, True), (False, True), (True, False), (True, True)):
             best = incumbent()

@@ -47,11 +47,10 @@ def _score_batch(stage: Stage, levels: Array) -> Scores:
     for requirement in stage.requirements:
         count = len(requirement.times)
         misses = requirement.shortfall(
-            rows[:, requirement.times].reshape(-1, rows.shape[2]), np.abs(rows).max(axis=1).repeat(count, axis=0)
+            rows[:, requirement.times].reshape(-1, rows.shape[2]),
+            np.abs(rows).max(axis=1).repeat(count, axis=0),
         )
-        shortfall = np.maximum(
-            shortfall, np.minimum(misses, 1).reshape(len(levels), -1).max(axis=1)
-        )
+        shortfall = np.maximum(shortfall, np.minimum(misses, 1).reshape(len(levels), -1).max(axis=1))
     failed = broken.any(axis=1)
     shortfall = np.where(failed, 3 - broken.argmax(axis=1) / broken.shape[1], shortfall)
     return Scores(levels, np.where(failed, -np.inf, rewards @ stage.weights), shortfall, states[:, -1].copy())

@@ -17,7 +17,7 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.horizon import solved_periods
 from harvestopt.models.kernel import Array
 from harvestopt.models.parser import Relation
-from harvestopt.models.problem import Problem, equations_of, require_problem
+from harvestopt.models.problem import Problem, at_mean_shocks, equations_of, require_problem
 from harvestopt.models.tree import ARITHMETIC, SMOOTH_FUNCTIONS, Tree, calculate, fold
 from harvestopt.transcribe.shapes import role_of, value_of
 
@@ -64,6 +64,9 @@ def problem_of(model: Any) -> Problem:
             "This Pyomo model was not made by to_pyomo. Start from to_pyomo(problem) and edit that."
         )
     parameters = {name: pyo.value(parameter) for name, parameter in model.parameter.items()}
+    if any(parameters[name] != shock.mean() for name, shock in problem.shocks.items()):
+        problem = at_mean_shocks(problem)
+    parameters = {name: value for name, value in parameters.items() if name in problem.parameters}
     parameters |= {
         name: [pyo.value(model.series[name, t]) for t in model.periods] for name in problem_series(problem)
     }
@@ -162,7 +165,7 @@ def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str
     rewards = [*model.reward.values(), model.terminal_reward]
     model.objective = pyo.Objective(
         expr=_NODES["+"](_NODES["*"]((model.discount_factor**t, reward)) for t, reward in enumerate(rewards)),
- sense=pyo.maximize
+        sense=pyo.maximize,
     )
 
 

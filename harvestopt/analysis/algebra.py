@@ -27,7 +27,7 @@ class _TooLong(BaseException):
 
 
 def symbols_of(problem: Problem) -> dict[str, Any]:
-    names = [*problem.states, *problem.controls, *problem.parameters, "t"]
+    names = [*problem.states, *problem.controls, *problem.parameters, *problem.shocks, "t"]
     return {name: sympy.Symbol(name, real=True) for name in names}
 
 

@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from scipy.special import digamma
 
 from harvestopt.models.chained import kernel_for
-from harvestopt.models.equations import problem_constants
+from harvestopt.models.equations import problem_constants, problem_numbers
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.horizon import weights
 from harvestopt.models.kernel import Array, with_columns
@@ -42,13 +42,13 @@ def sensitivity(solution: Solution) -> pd.DataFrame:
     initial, costates = solution.states.iloc[0].to_numpy(), solution.costates.iloc[0].to_numpy()
     table = pd.DataFrame(
         {
-            "value": np.append([np.mean(value) for value in problem.parameters.values()], initial),
+            "value": np.append([np.mean(value) for value in problem_numbers(problem).values()], initial),
             "derivative": np.append(present @ slopes, costates) + 0.0,
             "elasticity": np.append(present @ (slopes * values), costates * initial)
             / (solution.objective or np.nan)
             + 0.0,
         },
-        pd.Index([*problem.parameters, *problem.states], name="parameter"),
+        pd.Index([*problem_numbers(problem), *problem.states], name="parameter"),
     )
     table.attrs["result"] = "sensitivity"
     return table
@@ -95,13 +95,13 @@ class _Lagrangian:
             equations.reward,
             equations.terminal_reward,
         ]
-        names = [*problem.states, *problem.controls, *problem.parameters]
+        names = [*problem.states, *problem.controls, *problem_numbers(problem)]
         self.kernel = kernel_for(
             [*outputs, *slacks.values()], equations.definitions, names, ["t"], {}, periods
         )
 
         by_period = np.column_stack(
-            [solution.controls, *(np.broadcast_to(v, periods) for v in problem.parameters.values())]
+            [solution.controls, *(np.broadcast_to(v, periods) for v in problem_numbers(problem).values())]
         )
         self.rows = np.column_stack(
             [solution.states, np.vstack([by_period, by_period[-1:]]), np.arange(periods + 1)]

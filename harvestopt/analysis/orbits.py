@@ -73,7 +73,7 @@ def bifurcation(
     )
     if not 2 <= len(grid) <= _MOST_NUMBERS / (_KEPT * len(problem.states)):
         raise ProblemError(f"There are {len(grid):,} different values. Give from two to a few thousand.")
-    varying = [name] if name in problem.parameters else []
+    varying = [name] if name in problem_constants(problem) else []
     dynamics, column = (
         Dynamics(problem, varying, rows=10 * len(grid)),
         [*problem.controls, *varying].index(name),

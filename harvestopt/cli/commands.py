@@ -79,7 +79,7 @@ def simulate(source: Source, settings: Settings = None, out: Out = None, plot: P
 def solve(
     source: Source,
     settings: Settings = None,
-    method: Annotated[str, typer.Option(help="ipopt, sweep, newton or constant.")] = "ipopt",
+    method: Annotated[str, typer.Option(help="ipopt, sweep, newton, dp or constant.")] = "ipopt",
     starts: Starts = 1,
     time_limit: TimeLimit = 300,
     option: Annotated[
@@ -109,6 +109,9 @@ def compare(
             help="A constant harvest to add: 0.25 or e1=0.1,e2=0.2. Repeatable.",
         ),
     ] = None,
+    methods: Annotated[
+        list[str] | None, typer.Option("--method", help="Run only this method, such as dp. Repeatable.")
+    ] = None,
     starts: Starts = 1,
     time_limit: TimeLimit = 300,
     out: Out = None,
@@ -119,7 +122,13 @@ def compare(
 
     def compute() -> Any:
         levels = [constant(word) for word in constants or ()]
-        return ho.compare(changed_problem(source, settings), levels, starts=starts, time_limit=time_limit)
+        return ho.compare(
+            changed_problem(source, settings),
+            levels,
+            methods=methods or None,
+            starts=starts,
+            time_limit=time_limit,
+        )
 
     if not deliver(compute, out, plot).solutions.keys() & set(OPTIMISERS):
         fail("No method found an optimum.", 1)

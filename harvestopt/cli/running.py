@@ -38,7 +38,11 @@ def progress(shown: bool = True) -> Iterator[None]:
     console = Console(stderr=True)
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
     display = Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, disable=not (shown and console.is_terminal)
+        *columns,
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not (shown and console.is_terminal),
     )
     task = display.add_task("loading")
 

@@ -43,9 +43,7 @@ def changed_problem(
             None,
         )
         if table == "controls" and isinstance(value, str) and value.count(":") == 1:
-            changes.setdefault(table, {})[name] = [
-                _value(bound) if bound else None for bound in value.split(":")
-            ]
+            changes.setdefault(table, {})[name] = interval(value)
         elif table == "controls" and levels is not None:
             levels[name] = value
         elif table == "controls":
@@ -58,6 +56,11 @@ def changed_problem(
             known = [*problem.parameters, *problem.states, *problem.controls, *problem.definitions, *_KEYS]
             raise ProblemError(f'--set "{name}" is not a name in this problem. {suggest(name, known)}')
     return problem.replace(**changes) if changes else problem
+
+
+def interval(text: object) -> list[Any]:
+    """`low:high`, of which either may be left out."""
+    return [_value(end) if end else None for end in str(text).split(":")]
 
 
 def value_range(word: str) -> tuple[str, list[float]]:

@@ -19,7 +19,10 @@ from harvestopt.models.problem import Problem, keys_of
 from harvestopt.models.run import Printable, Run
 from harvestopt.papers.reproduction import Reproduction
 from harvestopt.solvers.certificate.verdict import Certificate
+from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.solution import Solution
+from harvestopt.studies.evaluation import Evaluation
+from harvestopt.studies.receding import RecedingHorizon
 
 FORMAT_VERSION = 1
 _RECORDS: dict[str, type] = {
@@ -31,6 +34,9 @@ _RECORDS: dict[str, type] = {
     "bifurcation": Bifurcation,
     "phase_portrait": PhasePortrait,
     "reproduction": Reproduction,
+    "policy": Policy,
+    "receding_horizon": RecedingHorizon,
+    "evaluation": Evaluation,
 }
 
 
@@ -71,6 +77,8 @@ def _encode(value: Any) -> Any:
         return {"kind": "series", "index": _column(value.index), "column": _column(value)}
     if isinstance(value, Mapping):
         return {"kind": "mapping", "entries": {key: _encode(entry) for key, entry in value.items()}}
+    if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, list | tuple | np.ndarray):
         return [_encode(entry) for entry in value]
     if isinstance(value, complex):
@@ -112,7 +120,13 @@ def _decode(value: Any) -> Any:
         case "number":
             return float(value["value"])
     record = _RECORDS[value["kind"]]
-    return record(**{f.name: _decode(value[_key(f.name)]) for f in dataclasses.fields(record)})
+    # A field with a default may be newer than the file.
+    names = [
+        f.name
+        for f in dataclasses.fields(record)
+        if _key(f.name) in value or f.default is dataclasses.MISSING
+    ]
+    return record(**{name: _decode(value[_key(name)]) for name in names})
 
 
 def _series(column: dict[str, Any]) -> pd.Series:

@@ -13,9 +13,13 @@ from harvestopt.comparison import Comparison
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.run import Run
 from harvestopt.papers.reproduction import Reproduction
-from harvestopt.reports import analysis_figures, paper_figures, scenario_figures
+from harvestopt.reports import analysis_figures, paper_figures, policy_figures, scenario_figures
 from harvestopt.reports.path_figures import comparison_figure, run_figure, solution_figure
+from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.solve import solve
+from harvestopt.studies.evaluation import Evaluation
+from harvestopt.studies.receding import RecedingHorizon
 
 _FIGURES: dict[type, Callable[[Any], Figure]] = {
     Comparison: comparison_figure,
@@ -24,6 +28,9 @@ _FIGURES: dict[type, Callable[[Any], Figure]] = {
     Bifurcation: analysis_figures.bifurcation_figure,
     PhasePortrait: analysis_figures.portrait_figure,
     Stability: analysis_figures.stability_figure,
+    Policy: policy_figures.policy_figure,
+    RecedingHorizon: lambda policy: solution_figure(solve(policy._remaining(0))),
+    Evaluation: policy_figures.evaluation_figure,
     Reproduction: paper_figures.verdict_figure,
 }
 _TABLE_FIGURES = {

@@ -62,7 +62,7 @@ def _optimum_figure(solution: Solution, constant: Solution | None, optima: Mappi
         ]
     if not solution._from_model:
         runs.setdefault(NO_HARVEST, hold_constant(problem, np.zeros(len(problem.controls)), NO_HARVEST))
-    if any(len(each.history) for each in optima.values()):
+    if any(len(each.history) > (method == "dp") for method, each in optima.items()):
         panels.append(partial(_convergence, optima))
     return _figure(
         solution,
@@ -161,8 +161,10 @@ def _against_constants(solution: Solution, constant: Solution, name: str, axes: 
 
 
 def _convergence(optima: Mapping[str, Solution], axes: Axes) -> None:
-    for number, (method, solution) in enumerate(optima.items()):
-        marker = "os^"[number % 3] if len(solution.history) < 60 else None
+    for number, (method, solution) in enumerate(
+        item for item in optima.items() if len(item[1].history) > (item[0] == "dp")
+    ):
+        marker = "os^v"[number % 4] if len(solution.history) < 60 else None
         axes.semilogy(
             solution.history.clip(lower=1e-16),
             marker=marker,

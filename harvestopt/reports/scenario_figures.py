@@ -23,7 +23,9 @@ def scenarios_figure(table: pd.DataFrame) -> Figure:
     panels: list[Panel]
     if len(varied) == 1:
         panels = [partial(_line, table.sort_values(varied), varied[0], name) for name in shown]
-    elif len(varied) == 2 and table[varied].nunique().prod() == len(table.drop_duplicates(varied)) == len(table):
+    elif len(varied) == 2 and table[varied].nunique().prod() == len(table.drop_duplicates(varied)) == len(
+        table
+    ):
         panels = [partial(_heat_map, table, varied, name) for name in shown]
     else:
         panels = [partial(_spread, table[name].dropna()) for name in shown[:2]]
@@ -51,7 +53,9 @@ def _varied(table: pd.DataFrame, names: list[str]) -> list[str]:
 
 def _title(table: pd.DataFrame, rows: pd.DataFrame) -> str:
     failed = int((~rows["converged"]).sum())
-    return f"{table.attrs['name'] or 'Problem'}: {len(rows):,} scenarios" + (f", {failed:,} not solved" * (failed > 0))
+    return f"{table.attrs['name'] or 'Problem'}: {len(rows):,} scenarios" + (
+        f", {failed:,} not solved" * (failed > 0)
+    )
 
 
 def _label(name: str) -> str:
@@ -94,7 +98,9 @@ def _paths(paths: list[pd.DataFrame], name: str, colour: str, axes: Axes) -> Non
     scale = ScalarMappable(Normalize(min(values), max(values)), colormaps["viridis"])
     lines = [np.column_stack([path["period"], path[name]]) for path in paths]
     alpha = float(np.clip(30 / len(paths), 0.1, 1))
-    axes.add_collection(LineCollection(lines, colors=scale.to_rgba(np.array(values)), linewidths=1, alpha=alpha))
+    axes.add_collection(
+        LineCollection(lines, colors=scale.to_rgba(np.array(values)), linewidths=1, alpha=alpha)
+    )
     axes.autoscale()
     axes.figure.colorbar(scale, ax=axes, label=colour)
     axes.set(xlabel="period", ylabel=name)

@@ -42,14 +42,18 @@ def read_changes(problem: Problem, changes: Any) -> pd.DataFrame:
         raise ProblemError(f'The changes have two columns named "{name}". Keep one.')
     for name, column in table.items():
         if name in problem.controls:
-            raise ProblemError(f'"{name}" is a control, which each scenario chooses. Vary one of its parameters.')
+            raise ProblemError(
+                f'"{name}" is a control, which each scenario chooses. Vary one of its parameters.'
+            )
         if name not in inputs and not (len(column) and all(isinstance(value, str) for value in column)):
             raise ProblemError(
                 f'"{name}" is not a parameter, a state, discount_factor or horizon. {suggest(name, inputs)}'
             )
     if not len(table) or not table.columns.isin(inputs).any():
         raise ProblemError('There are no scenarios. Give at least one value, as in {"r": [1.5, 2]}.')
-    return table.rename_axis(table.index.names if any(table.index.names) else ["scenario"] * table.index.nlevels)
+    return table.rename_axis(
+        table.index.names if any(table.index.names) else ["scenario"] * table.index.nlevels
+    )
 
 
 def changed(problem: Problem, row: Mapping[str, Any]) -> Problem:

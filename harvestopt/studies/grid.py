@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from harvestopt.models.clock import TIME_LIMIT, read_time_limit
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.horizon import solved_periods
 from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, require_problem
+from harvestopt.models.problem import Problem, require_controls, require_problem
 from harvestopt.solvers.newton.family import BATCH_PERIODS, Family
-from harvestopt.solvers.solve import TIME_LIMIT, read_time_limit, require_controls, solve
+from harvestopt.solvers.solve import solve
 from harvestopt.studies.changes import changed, inputs_of, read_changes
 from harvestopt.studies.progress import progress_bar
 
@@ -58,7 +59,9 @@ def scenarios(
     require_controls(require_problem(problem, "scenarios"))
     table = read_changes(problem, changes)
     if executor is not None and not hasattr(executor, "submit"):
-        raise ProblemError(f"executor is {executor!r}. Give one such as ProcessPoolExecutor(2), or leave it out.")
+        raise ProblemError(
+            f"executor is {executor!r}. Give one such as ProcessPoolExecutor(2), or leave it out."
+        )
     varied = [name for name in table if name in inputs_of(problem)]
     frame = _with_paths if paths else _summary
     outcomes = [_Outcome(INTERRUPTED)] * len(table)
@@ -81,7 +84,9 @@ def scenarios(
                         del rows[number]
                     advance(len(finished))
     if rows:
-        warnings.warn(f"Interrupted: {len(rows):,} of {len(table):,} scenarios were not solved.", stacklevel=2)
+        warnings.warn(
+            f"Interrupted: {len(rows):,} of {len(table):,} scenarios were not solved.", stacklevel=2
+        )
     result = frame(problem, table, outcomes)
     result.attrs = {
         "result": "scenario_paths" if paths else "scenarios",
@@ -168,7 +173,9 @@ def _with_paths(problem: Problem, table: pd.DataFrame, outcomes: list[_Outcome])
     tables = [np.full((1, len(names)), np.nan) if o.table is None else o.table for o in outcomes]
     heads = table.rename(columns={name: f"initial_{name}" for name in problem.states})
     heads = _joined(heads, list(_verdicts(outcomes)))
-    heads = _joined(pd.DataFrame({"scenario": table.index.to_flat_index()}), [(n, c.array) for n, c in heads.items()])
+    heads = _joined(
+        pd.DataFrame({"scenario": table.index.to_flat_index()}), [(n, c.array) for n, c in heads.items()]
+    )
     periods = problem.first_period + np.concatenate([np.arange(len(each)) for each in tables])
     long = heads.iloc[np.arange(len(heads)).repeat(list(map(len, tables)))].reset_index(drop=True)
     return _joined(long, [("period", periods), *zip(names, np.vstack(tables).T, strict=True)])

@@ -96,7 +96,9 @@ class _System:
     def _bordered(self) -> tuple[Any, Array]:
         """The matrix whose pivots are counted, and which of its rows stand for controls."""
         (entries, first, second), jacobian, count = self.triangle, self.jacobian, len(self.is_choice)
-        half = sparse.csr_array((entries * np.where(first == second, 0.5, 1), (first, second)), (count, count))
+        half = sparse.csr_array(
+            (entries * np.where(first == second, 0.5, 1), (first, second)), (count, count)
+        )
         short = jacobian[np.flatnonzero(np.diff(jacobian.indptr) <= _LONG_ROW)]
         # Each row is eliminated right after the last of its variables, so that no pivot vanishes by structure.
         pattern = jacobian.tocoo()

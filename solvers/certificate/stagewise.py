@@ -34,7 +34,9 @@ def stagewise_program(stage: Stage, initial: Array | None = None, data: Array | 
 
     Given several initial states, each with its table of data, it holds a copy of the problem for each.
     """
-    initial, data = (stage.initial[None], stage.data[None]) if initial is None or data is None else (initial, data)
+    initial, data = (
+        (stage.initial[None], stage.data[None]) if initial is None or data is None else (initial, data)
+    )
     problem, n, copies = stage.problem, stage.state_count, len(initial)
     variables, groups = _variables(stage, initial), _row_groups(stage)
     index = as_path(stage, np.arange(len(variables.name) // copies))
@@ -50,14 +52,22 @@ def stagewise_program(stage: Stage, initial: Array | None = None, data: Array | 
         return np.tile(np.concatenate(parts), copies)
 
     blocks = [
-        Block(kernel, at(times, columns), at(times, data), rows.reshape(-1, len(outputs)), np.ones(copies * len(times)))
+        Block(
+            kernel,
+            at(times, columns),
+            at(times, data),
+            rows.reshape(-1, len(outputs)),
+            np.ones(copies * len(times)),
+        )
         for (kernel, times, outputs), rows in zip(groups, numbers, strict=True)
     ]
     moving, next_states = blocks[0].rows[:, :n].ravel(), columns[:, 1:, :n].ravel()
     state = np.full(copies * ends[-1], -1)
     state[moving] = next_states
     rows = Rows(
-        by_row([np.tile(np.array([name for name, _ in outputs], object), len(t)) for _, t, outputs in groups]),
+        by_row(
+            [np.tile(np.array([name for name, _ in outputs], object), len(t)) for _, t, outputs in groups]
+        ),
         by_row([np.arange(times.start, times.stop).repeat(len(outputs)) for _, times, outputs in groups]),
         by_row([np.tile([kind for _, kind in outputs], len(times)) for _, times, outputs in groups]),
         np.zeros(len(state)),
@@ -93,5 +103,7 @@ def _variables(stage: Stage, initial: Array) -> Variables:
     for bounds in (lower, upper):
         bounds.reshape(len(initial), -1)[:, : stage.state_count] = initial
     times = np.arange(stage.periods + 1)[:, None]
-    names = spread(*(np.array(list(table), object) for table in (stage.problem.states, stage.problem.controls)))
+    names = spread(
+        *(np.array(list(table), object) for table in (stage.problem.states, stage.problem.controls))
+    )
     return Variables(names, spread(times, times[:-1]), lower, upper, spread(True, False))

@@ -41,8 +41,11 @@ class Family:
         return Family, (self.base, self.inputs, self.size)
 
     @np.errstate(all="ignore")
-    def solve(self, problems: Sequence[Problem]) -> list[Optimum | None]:
-        """The optimum of each, or nothing where this quick way does not certify one."""
+    def solve(self, problems: Sequence[Problem], guesses: Array | None = None) -> list[Optimum | None]:
+        """The optimum of each, or nothing where this quick way does not certify one.
+
+        Each starts from its best constant harvest, or from its guess: states and controls by time.
+        """
         alike: dict[tuple[float, float], list[int]] = {}
         for number, problem in enumerate(problems):
             alike.setdefault((problem.horizon, problem.discount_factor), []).append(number)
@@ -54,7 +57,9 @@ class Family:
             levels, count = Survey(stage).scores.levels, max(1, BATCH_PERIODS // stage.periods)
             for start in range(0, len(numbers), count):
                 batch = numbers[start : start + count]
-                for index, optimum in _solve_batch(stage, [problems[k] for k in batch], levels):
+                for index, optimum in _solve_batch(
+                    stage, [problems[k] for k in batch], levels, None if guesses is None else guesses[batch]
+                ):
                     optima[batch[index]] = optimum
         return optima
 
@@ -82,7 +87,9 @@ class _Member(Stage):
         return family.kernels[key]
 
 
-def _solve_batch(stage: _Member, problems: list[Problem], levels: Array) -> Iterator[tuple[int, Optimum]]:
+def _solve_batch(
+    stage: _Member, problems: list[Problem], levels: Array, guesses: Array | None
+) -> Iterator[tuple[int, Optimum]]:
     """Constraints are left to the certificate: a path that they would hold fails it."""
     count, n = len(problems), stage.state_count
     initial = np.array([list(problem.states.values()) for problem in problems])
@@ -94,7 +101,10 @@ def _solve_batch(stage: _Member, problems: list[Problem], levels: Array) -> Iter
     constants[stage.broken(rows[:, :, :n]).any(axis=1) | ~np.isfinite(constants)] = -np.inf
     best = constants.reshape(count, -1).argmax(axis=1) + len(levels) * np.arange(count)
 
-    result = converge(stage, rows[best])
+    rows = rows[best]
+    if guesses is not None:
+        rows[:, :, : guesses.shape[2]], rows[:, 0, :n] = guesses, initial
+    result = converge(stage, rows)
     if not len(done := np.flatnonzero(result.done)):
         return
     paths, prices = Path(*(part[done] for part in result.paths)), result.shadow_prices[done]
@@ -104,7 +114,9 @@ def _solve_batch(stage: _Member, problems: list[Problem], levels: Array) -> Iter
     certified = certified_copies(conditions)
 
     problem, shown = stage.problem, shown_periods(stage.problem)
-    rows = np.concatenate([paths.states, np.pad(paths.controls, ((0, 0), (0, 1), (0, 0)), "edge"), data[done]], 2)
+    rows = np.concatenate(
+        [paths.states, np.pad(paths.controls, ((0, 0), (0, 1), (0, 0)), "edge"), data[done]], 2
+    )
     outcomes = stage.kernel([*problem.definitions, stage.equations.reward], stage.periods).exact.in_the_limit(
         rows.reshape(-1, rows.shape[2])
     )
@@ -112,7 +124,11 @@ def _solve_batch(stage: _Member, problems: list[Problem], levels: Array) -> Iter
     outcomes[:, -1, -1] = stage.terminal.exact.in_the_limit(rows[:, -1])[:, 0]
     objectives = outcomes[:, :, -1] @ stage.weights
     rows[:, shown, n:] = np.nan
-    parts = rows[:, :, : n + stage.control_count], shown_outcomes(stage, outcomes, shown), prices * stage.weights[:, None]
+    parts = (
+        rows[:, :, : n + stage.control_count],
+        shown_outcomes(stage, outcomes, shown),
+        prices * stage.weights[:, None],
+    )
     tables = np.concatenate([part[:, : shown + 1] for part in parts], axis=2) + 0.0
     for k in np.flatnonzero(certified & (objectives >= constants[best[done]] - 1e-9 * np.abs(objectives))):
         # Pulses have many local optima, which call for the wider search of `solve`.

@@ -27,9 +27,7 @@ class Converged(NamedTuple):
     history: list[float]  # the largest residual after each step
 
 
-def converge(
-    stage: Stage, rows: Array, tol: float = TOLERANCE, max_iter: int = _MOST_STEPS
-) -> Converged:
+def converge(stage: Stage, rows: Array, tol: float = TOLERANCE, max_iter: int = _MOST_STEPS) -> Converged:
     """`rows` are the kernels' inputs along each starting path, which is its own problem. It must have no kinks."""
     work = _Stack(stage, rows)
     n, k, discount = work.n, work.k, stage.problem.discount_factor
@@ -98,6 +96,7 @@ class _Stack:
         held = np.broadcast_to(self.fixed, gradient.shape).copy()
         controls, pressure = variables[:, :, n:], gradient[:, :, n:]
         held[:, :, n:] |= np.where(pressure > 0, controls >= self.upper[n:], controls <= self.lower[n:])
+        held[:, -1, :n] = (variables[:, -1, :n] <= self.lower[:n]) & (gradient[:, -1, :n] < 0)
         return gaps, dynamics, gradient, held
 
     def bends(self, live: Indices) -> Array:
@@ -120,8 +119,11 @@ class _Stack:
         n, variables = self.n, self.rows[live, :, : self.k]
         length = np.minimum(1, 1 / _largest(move[:, :, :n]))[:, None, None]
         lower = np.broadcast_to(self.lower, variables.shape).copy()
-        lower[:, :, :n] += _LEAST_SURVIVAL * variables[:, :, :n]
         moved = variables + length * move * self.sizes[live, None]
+        # Only the final stock may be emptied, and only by a step that goes far past zero.
+        spared = _LEAST_SURVIVAL * variables[:, :, :n]
+        spared[:, -1] *= moved[:, -1, :n] > -30 * variables[:, -1, :n]
+        lower[:, :, :n] += spared
         self.rows[live, :, : self.k] = np.minimum(np.maximum(moved, lower), self.upper)
         self.prices[live] += length * repricing
 

@@ -73,5 +73,7 @@ class NewtonMethod(SweepMethod):
             return None
         multipliers = as_multipliers(program, result.shadow_prices)
         attempt = judge(stage, Conditions(program, as_point(result.paths), multipliers), history)
-        before = stage.weights[:-1] @ stage.forward(path.controls)[1] + stage.weights[-1] * stage.rewards(path)[-1]
+        before = (
+            stage.weights[:-1] @ stage.forward(path.controls)[1] + stage.weights[-1] * stage.rewards(path)[-1]
+        )
         return None if attempt.failure or attempt.objective < before - 1e-9 * abs(before) else attempt

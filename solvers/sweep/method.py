@@ -91,9 +91,7 @@ class SweepMethod:
                 final=True,
             )
         if len(sweep.history) >= self.max_iter:
-            stopped = (
-                f"{self.title} stopped at max_iter = {self.max_iter}. Raise it, or use IPOPT. {failure.message}"
-            )
+            stopped = f"{self.title} stopped at max_iter = {self.max_iter}. Raise it, or use IPOPT. {failure.message}"
             self._stalls += 1  # twice over is the mark of a chaotic path, which no start will mend
             return Failure(stopped, final="max_iter" in self.options or self._stalls >= 2)
         if sweep.obstacle and "below zero" in (trouble := breakdown(self.stage, sweep.obstacle)):

@@ -61,7 +61,11 @@ class Model:
         """Towards the maximum over some entries, until the slope's size is `target` or the box is left far behind."""
         # With no target it is the first pass on a face, which follows the slope itself.
         turn = self.preconditioner(among) if target < np.inf else Model.preconditioner(self, among)
-        move, direction, width = np.zeros_like(slope), turn(slope), np.maximum(self.upper - self.lower, 1e-300)
+        move, direction, width = (
+            np.zeros_like(slope),
+            turn(slope),
+            np.maximum(self.upper - self.lower, 1e-300),
+        )
         size = self._dot(slope, direction)
         for _ in range(_MOST_PASSES):
             checkpoint()

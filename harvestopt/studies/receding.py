@@ -1,0 +1,140 @@
+"""`receding_horizon`: a policy that plans again from each state it sees, with the shocks at their mean.
+
+Each plan starts from the one before, moved on a period. Newton's method takes all the states of one period
+together, and what it does not certify goes to IPOPT.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.models import fields
+from harvestopt.models.equations import problem_series
+from harvestopt.models.horizon import periods_until
+from harvestopt.models.kernel import Array
+from harvestopt.models.parser import NAME
+from harvestopt.models.problem import Problem, equations_of, keys_of, require_controls, require_problem
+from harvestopt.models.run import Printable
+from harvestopt.solvers.dp.policy import by_name, read_state
+from harvestopt.solvers.newton.family import Family
+from harvestopt.solvers.solve import solve
+
+_LAST_WEIGHT = 1e-3
+_EQUATIONS = (
+    "definitions",
+    "dynamics",
+    "rates",
+    "reward",
+    "terminal_reward",
+    "constraints",
+    "terminal_constraints",
+)
+
+
+def receding_horizon(problem: Problem, lookahead: int | None = None) -> "RecedingHorizon":
+    """A policy for any number of states: at each call it solves the problem from the state given.
+
+    lookahead: the periods in each plan, with the terminal reward and constraints at their end. By default, all
+    that remain, or on an infinite horizon those that weigh more than 1e-3.
+    """
+    require_controls(require_problem(problem, "receding_horizon"))
+    if lookahead is None:
+        finite = math.isfinite(problem.horizon)
+        lookahead = int(
+            problem.horizon if finite else max(20, periods_until(_LAST_WEIGHT, problem.discount_factor))
+        )
+    return RecedingHorizon(problem, fields.whole_number(lookahead, "lookahead", least=1))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RecedingHorizon(Printable):
+    problem: Problem
+    lookahead: int
+
+    def __call__(self, state: Mapping[str, Any], t: int = 0) -> dict[str, Any]:
+        """The first controls of the best plan from this state in period t, counted from 0."""
+        states, t = read_state(self.problem, state, t)
+        planner = vars(self).setdefault("_planner", Planner(self))
+        controls = planner.controls(states.reshape(-1, states.shape[-1]), t, check=True)
+        return by_name(self.problem, controls.reshape(*states.shape[:-1], -1))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RecedingHorizon, (self.problem, self.lookahead)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The plan from the initial state."""
+        return solve(self._remaining(0)).to_frame()
+
+    def summary(self) -> str:
+        return (
+            f"{self.problem.name or 'Problem'}, receding horizon: plans up to {self.lookahead} periods ahead."
+        )
+
+    def _remaining(self, t: int) -> Problem:
+        problem = self.problem
+        periods = int(min(self.lookahead, problem.horizon - t))
+        changes: dict[str, Any] = {"horizon": periods}
+        changes["parameters"] = {
+            name: series[t : t + periods] for name, series in problem_series(problem).items()
+        }
+        if t and equations_of(problem).uses("t"):
+            changes |= {key: _later(value, t) for key, value in keys_of(problem).items() if key in _EQUATIONS}
+        return problem.replace(**changes)
+
+
+def _later(equations: Any, periods: int) -> Any:
+    if isinstance(equations, str):
+        return NAME.sub(
+            lambda name: f"(t + {periods})" if name[0] == "t" else name[0],
+            equations.replace("t²", "t ²").replace("t³", "t ³"),
+        )
+    if isinstance(equations, dict):
+        return {name: _later(text, periods) for name, text in equations.items()}
+    return [_later(text, periods) for text in equations]
+
+
+@dataclass
+class Planner:
+    """What is carried from one period to the next: the compiled equations, and each run's last plan."""
+
+    policy: RecedingHorizon
+    failures: int = 0
+    _family: Family | None = None
+    _plans: list[Array] = field(default_factory=list)  # states and controls by time
+    _period: int = 0
+
+    def controls(self, states: Array, t: int, *, check: bool = False) -> Array:
+        """Without `check`, a plan that fails is counted, and its last iterate is followed."""
+        problem, n = self.policy._remaining(t), states.shape[1]
+        if self._family is None or equations_of(problem).uses("t"):
+            self._family = Family(problem, [], len(states))
+        distinct, first, which = np.unique(states, axis=0, return_index=True, return_inverse=True)
+        problems = [problem.replace(states=dict(zip(problem.states, row, strict=True))) for row in distinct]
+        guesses = None
+        if len(self._plans) == len(states) and t == self._period + 1:
+            times = np.minimum(np.arange(1, problem.horizon + 2), len(self._plans[0]) - 2)
+            guesses = np.array([self._plans[run][times] for run in first])
+        plans = []
+        for k, optimum in enumerate(self._family.solve(problems, guesses)):
+            table = (
+                optimum.table
+                if optimum
+                else self._by_ipopt(problems[k], None if guesses is None else guesses[k], check)
+            )
+            plans.append(table[:, : n + len(problem.controls)])
+        self._plans, self._period = [plans[k] for k in which.ravel()], t
+        return np.array([plan[0, n:] for plan in self._plans])
+
+    def _by_ipopt(self, problem: Problem, plan: Array | None, check: bool) -> Array:
+        solution = None
+        if plan is not None and np.isfinite(plan).all():
+            guess = dict(zip(problem.controls, plan[:-1, len(problem.states) :].T, strict=True))
+            solution = solve(problem, guess=guess, check=False)
+        if solution is None or (check and not solution.converged):
+            solution = solve(problem, check=check)
+        self.failures += not solution.converged
+        return np.nan_to_num(np.asarray(solution.to_frame()))

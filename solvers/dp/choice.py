@@ -1,0 +1,175 @@
+"""The right-hand side of the Bellman equation, max_u E[reward + δ V'(f(x, u, z))], for many states at once.
+
+Controls are tried on a lattice over their whole box, and the search then zooms in on the best. Of two controls
+the better is the one that misses the constraints by less, and only then the one that earns more.
+"""
+
+from collections.abc import Iterator
+from functools import reduce
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.models.clock import checkpoint
+from harvestopt.models.kernel import Array
+from harvestopt.models.shocks import joint_quadrature
+from harvestopt.models.transition import Transition
+from harvestopt.solvers.dp.grid import Grid, Located
+
+_ROWS_AT_ONCE = 250_000
+_FEW = 4  # controls, that are quicker compared in turn
+_ROUNDING = 1e-13
+_IMPOSSIBLE = 100.0  # added to the miss of a control that cannot even be carried out
+
+
+class Search(NamedTuple):
+    levels: int  # of each control, on the lattice
+    rounds: int
+    fan: int = 1  # points on each side of the best, in each round
+
+    def trials(self, controls: int) -> int:
+        return int(self.levels**controls + self.rounds * ((2 * self.fan + 1) ** controls - 1))
+
+
+def precise_search(controls: int) -> Search:
+    return {1: Search(201, 8, 20), 2: Search(25, 17, 3), 3: Search(9, 20, 2)}[controls]
+
+
+class Outlook(NamedTuple):
+    """The next period, by node."""
+
+    value: Array
+    danger: Array  # above 0 where the constraints can no longer be kept; -1 where nothing threatens them
+
+
+class Trial(NamedTuple):
+    """What does not depend on the outlook, by control and state: NumPy is quick along a long last axis."""
+
+    controls: Array
+    reward: Array
+    impossible: Array  # by how much a stock or a constraint on the controls is broken
+    margin: Array  # the worst miss of a constraint on the next states; negative if there is room
+    following: Located  # by outcome first
+
+
+class Choice(NamedTuple):
+    controls: Array
+    worth: Array
+    miss: Array
+
+
+class Chooser:
+    def __init__(self, transition: Transition, grid: Grid, box: Array, nodes_per_shock: int) -> None:
+        self.transition, self.grid, self.box = transition, grid, box
+        self.draws, self.weights = joint_quadrature(transition.problem.shocks, nodes_per_shock)
+        self._typical = int(
+            np.abs((self.draws - transition.means) / np.ptp(self.draws, axis=0).clip(1e-300)).sum(1).argmin()
+        )
+        # Each constraint is measured against its own range over the grid.
+        sample, horizon = grid.nodes[:: len(grid.nodes) // 500 + 1], transition.problem.horizon
+        self._slack_sizes = _sizes(transition.step(sample[:, None], box, 0, transition.means).slacks)
+        self._floor_sizes = _sizes(transition.state_slacks(sample, int(horizon) if horizon < np.inf else 0))
+
+    def lattice(self, states: Array, t: int, search: Search) -> Iterator[tuple[slice, Trial]]:
+        """The trials of every level of the controls, for a stretch of the states at a time."""
+        levels = np.array(list(product(*np.linspace(*self.box, search.levels).T)))
+        count = max(1, _ROWS_AT_ONCE // (len(levels) * len(self.weights)))
+        for start in range(0, len(states), count):
+            here = states[start : start + count]
+            yield (
+                slice(start, start + count),
+                self.trial(
+                    here, np.broadcast_to(levels[:, None], (len(levels), len(here), levels.shape[1])), t
+                ),
+            )
+
+    def choose(
+        self,
+        states: Array,
+        t: int,
+        outlook: Outlook,
+        search: Search,
+        lattice: list[tuple[slice, Trial]] | None = None,
+        *,
+        safest: bool = False,
+        incumbent: Array | None = None,
+    ) -> Choice:
+        """With `safest`, the worth of a control is the room that it leaves to the constraints."""
+        parts, count = [], self.box.shape[1]
+        steps = np.arange(-search.fan, search.fan + 1) / (search.fan + 1)
+        offsets = np.array([offset for offset in product(steps, repeat=count) if any(offset)])
+        for stretch, trial in lattice or self.lattice(states, t, search):
+            checkpoint()
+            best, spacing = (
+                self._best(trial, outlook, safest),
+                (self.box[1] - self.box[0]) / (search.levels - 1),
+            )
+            for _ in range(search.rounds):
+                controls = np.clip(best.controls + spacing * offsets[:, None], *self.box)
+                best = self._best(self.trial(states[stretch], controls, t), outlook, safest, best)
+                spacing = spacing / (search.fan + 1)
+            if incumbent is not None:
+                kept = self.trial(states[stretch], incumbent[None, stretch], t)
+                best = _better(self._best(kept, outlook, safest), best)
+            parts.append(best)
+        return Choice(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def trial(self, states: Array, controls: Array, t: int) -> Trial:
+        transition, widths = self.transition, self.grid.upper - self.grid.lower
+        step = transition.step(states, controls, t, self.draws[:, None, None])
+        reward, following = self._mean(step.reward), step.states
+        impossible, margin = np.zeros(reward.shape), np.full(reward.shape, -1.0)
+        # Bad luck may empty a stock; a control may not plan to.
+        for k in np.flatnonzero(transition.stocks):
+            np.maximum(impossible, following[self._typical, ..., k] / -widths[k], out=impossible)
+        _raise_to_misses(impossible, step.slacks, self._slack_sizes)
+        if len(self._floor_sizes):
+            _raise_to_misses(margin, transition.state_slacks(following, t + 1), self._floor_sizes)
+        everything = (
+            reward + impossible + margin + sum(following[..., k].sum(axis=0) for k in range(len(widths)))
+        )
+        if (undefined := ~np.isfinite(everything)).any():
+            reward[undefined], impossible[undefined], margin[undefined] = np.nan, _IMPOSSIBLE, 1
+        impossible = (impossible + _IMPOSSIBLE) * (impossible > _ROUNDING)
+        return Trial(controls, reward, impossible, margin, self.grid.locate(following))
+
+    def _best(self, trial: Trial, outlook: Outlook, safest: bool, rival: Choice | None = None) -> Choice:
+        """At each state. A rival wins ties."""
+        danger, miss = trial.margin, trial.impossible
+        if threatened := outlook.danger.max() > -1:
+            danger = np.maximum(danger, self._mean(self.grid.interpolate(outlook.danger, trial.following)))
+        if safest:
+            worth = -danger
+        else:
+            worth = self._mean(self.grid.interpolate(outlook.value, trial.following))
+            worth = trial.reward + self.transition.problem.discount_factor * worth
+            if threatened or len(self._floor_sizes):
+                miss = np.maximum(miss, danger - _ROUNDING)
+        if len(worth) > _FEW:
+            merit = np.where(miss == miss.min(axis=0), worth, -np.inf) if miss.any() else worth
+            chosen = merit.argmax(axis=0), np.arange(merit.shape[1])
+            leaders = [Choice(trial.controls[chosen], worth[chosen], miss[chosen])]
+        else:
+            leaders = list(map(Choice, trial.controls, worth, miss))
+        return reduce(_better, [rival, *leaders] if rival else leaders)
+
+    def _mean(self, outcomes: Array) -> Array:
+        return outcomes[0] if len(outcomes) == 1 else np.tensordot(self.weights, outcomes, 1)
+
+
+def _raise_to_misses(worst: Array, slacks: Array, sizes: Array) -> None:
+    for k in range(slacks.shape[-1]):
+        np.maximum(worst, slacks[..., k].min(axis=0) / -sizes[k], out=worst)
+
+
+def _better(old: Choice, new: Choice) -> Choice:
+    wins = (new.miss < old.miss) | ((new.miss == old.miss) & (new.worth > old.worth))
+    controls = np.where(wins[:, None], new.controls, old.controls)
+    return Choice(controls, np.where(wins, new.worth, old.worth), np.where(wins, new.miss, old.miss))
+
+
+def _sizes(slacks: Array) -> Array:
+    finite = np.where(np.isfinite(slacks), np.abs(slacks), 0)
+    sizes = finite.max(axis=tuple(range(slacks.ndim - 1)))
+    return np.where(sizes > 0, sizes, 1)

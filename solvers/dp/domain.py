@@ -1,0 +1,103 @@
+"""The ranges of states and controls that a grid must cover, found in the problem's own units."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from harvestopt.models import fields
+from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.horizon import shown_periods
+from harvestopt.models.kernel import Array
+from harvestopt.models.problem import Problem
+from harvestopt.models.stage import Stage
+from harvestopt.models.transition import Transition, draw_shocks
+from harvestopt.solvers.survey import Survey
+
+_RUNS = 200
+_MOST_PERIODS = 300  # of an infinite horizon, in these trial runs
+_UNHARVESTED = 20  # times the harvested range, past which an unharvested stock is taken to explode
+
+
+def trial_runs(transition: Transition, rule: Callable[[Array, int], Array]) -> tuple[Array, Array]:
+    """States and controls by period and run, from the initial state."""
+    problem = transition.problem
+    runs = _RUNS if problem.shocks else 1
+    states, controls = [np.tile(transition.initial, (runs, 1))], []
+    for t in range(_periods(problem)):
+        taken, step = transition.realise(states[-1], rule(states[-1], t), t, draw_shocks(problem, runs, 0, t))
+        states.append(np.where(np.isfinite(step.states), step.states, states[-1]))
+        controls.append(taken)
+    return np.array(states), np.array(controls)
+
+
+def _periods(problem: Problem) -> int:
+    return shown_periods(problem) if problem.horizon < np.inf else min(shown_periods(problem), _MOST_PERIODS)
+
+
+class Domain:
+    """`states` and `controls` are boxes: a row of lower ends and a row of upper ends."""
+
+    def __init__(self, transition: Transition, ranges: Any) -> None:
+        self.transition, problem = transition, transition.problem
+        self._given = fields.table(ranges, "ranges", fields.bounds)
+        require_known(self._given, problem.states, "a state")
+        for name, (low, high) in self._given.items():
+            if not -np.inf < low <= problem.states[name] <= high < np.inf or low == high:
+                raise ProblemError(
+                    f'ranges["{name}"] is [{low:g}, {high:g}]. Give two different, finite ends, with the '
+                    f"initial state {problem.states[name]:g} between them."
+                )
+        survey = Survey(Stage(problem.replace(horizon=_periods(problem)), _periods(problem)))
+        self.visited, unharvested = self._under(survey.best), self._under(transition.origin)
+        early, late = (np.abs(part).max(axis=0) for part in np.split(unharvested, [3 * len(unharvested) // 4]))
+        reach = _UNHARVESTED * np.abs(self.visited).max(axis=0)
+        reach = np.where((late <= 1.5 * early) | (reach == 0), np.inf, reach)
+        self.states = self._around(np.vstack([self.visited, np.clip(unharvested, -reach, reach)]))
+        bounded = transition.upper - transition.lower <= 30 * (survey.upper - survey.lower)
+        self.controls = np.where(bounded, [transition.lower, transition.upper], [survey.lower, survey.upper])
+
+    def take_in_states(self, visited: Array) -> bool:
+        """Make room around a policy's paths. Returns whether that changed the box."""
+        self.visited = visited.reshape(-1, visited.shape[-1])
+        (low, high), (lower, higher) = self.states, self._around(self.visited)
+        margin, before = 0.02 * (high - low), self.states
+        self.states = np.array(
+            [
+                np.where(self.visited.min(axis=0) < low + margin, np.minimum(low, lower), low),
+                np.where(self.visited.max(axis=0) > high - margin, np.maximum(high, higher), high),
+            ]
+        )
+        return not np.array_equal(before, self.states)
+
+    def take_in_controls(self, controls: Array) -> bool:
+        """Likewise, past each end of the control box that these controls reach."""
+        pressed = self.pressed(controls)
+        reach = 3 * (self.controls[1] - self.controls[0]) * pressed * [[-1], [1]]
+        self.controls = np.clip(self.controls + reach, self.transition.lower, self.transition.upper)
+        return bool(pressed.any())
+
+    def pressed(self, controls: Array) -> Array:
+        """Which ends of the control box, other than the problem's own bounds, these controls reach."""
+        controls, (low, high) = controls.reshape(-1, controls.shape[-1]), self.controls
+        margin = 1e-3 * (high - low)
+        return np.array(
+            [
+                (controls <= low + margin).any(axis=0) & (low > self.transition.lower),
+                (controls >= high - margin).any(axis=0) & (high < self.transition.upper),
+            ]
+        )
+
+    def _under(self, level: Array) -> Array:
+        states, _ = trial_runs(self.transition, lambda here, _: np.tile(level, (len(here), 1)))
+        return states.reshape(-1, states.shape[-1])
+
+    def _around(self, states: Array) -> Array:
+        low, high = states.min(axis=0), states.max(axis=0)
+        size = np.maximum(np.abs(low), np.abs(high))
+        # One axis can afford room for whatever state the user may ask about.
+        room = (1.0 if len(low) == 1 else 0.25) * np.where(size > 0, size, 1)
+        box = np.array([np.where(self.transition.stocks, 0, low - room), high + room])
+        for name, ends in self._given.items():
+            box[:, list(self.transition.problem.states).index(name)] = ends
+        return box

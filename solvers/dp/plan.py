@@ -1,0 +1,90 @@
+"""How fine a grid a problem can afford, or why it cannot have one."""
+
+import math
+from typing import Any, NamedTuple
+
+from harvestopt.models import fields
+from harvestopt.models.errors import require_known
+from harvestopt.models.problem import Problem, equations_of
+from harvestopt.solvers.dp.bellman import TYPICAL_IMPROVEMENTS, depends_on_time
+from harvestopt.solvers.dp.choice import Search
+from harvestopt.solvers.errors import NotApplicable
+
+EFFORT = 1e7  # trials of one control at one node under one outcome; a few seconds
+_MOST_EFFORT = 6e7  # with the points chosen here
+_MOST_NUMBERS = 1e8  # in the tables, or in one pass over the grid
+_POINTS = {1: (101, 4001), 2: (25, 161), 3: (13, 35)}  # on each axis: least and most
+_MOST_OUTCOMES = 400
+_INSTEAD = "Use receding_horizon(problem) for a policy, or solve(problem) for a path."
+
+
+class Plan(NamedTuple):
+    points: list[int]
+    search: Search
+    nodes_per_shock: int
+
+    def coarser(self) -> "Plan":
+        return Plan([count // 2 + 1 for count in self.points], self.search, max(3, self.nodes_per_shock - 2))
+
+
+def plan_for(problem: Problem, points: Any = None, effort: float = EFFORT) -> Plan:
+    _require_suitable(problem)
+    n, m = len(problem.states), len(problem.controls)
+    search = Search({1: 25, 2: 9, 3: 5}[m], (12 if m == 1 else 8) if n == 1 else 4)
+    nodes_per_shock = {0: 1, 1: 7, 2: 5}.get(len(problem.shocks), 3)
+    outcomes = math.prod(len(shock.quadrature(nodes_per_shock)[0]) for shock in problem.shocks.values())
+    if outcomes > _MOST_OUTCOMES:
+        raise NotApplicable(
+            f"The shocks have {outcomes:,} joint outcomes, and a grid can take {_MOST_OUTCOMES}. "
+            f"Merge some. {_INSTEAD}"
+        )
+    periods = problem.horizon if math.isfinite(problem.horizon) else 1
+    passes = periods if math.isfinite(problem.horizon) else TYPICAL_IMPROVEMENTS
+    trials = search.trials(m) - (
+        0 if depends_on_time(problem) else 0.7 * search.levels**m
+    )  # kept ones are cheap
+    guarded = equations_of(problem).state_constraints or equations_of(problem).terminal_constraints
+    per_node = trials * outcomes * passes * (2 if guarded else 1)
+    least, most = _POINTS[n]
+    most = min(most, 1501) if periods > 1 else most
+    counts = dict.fromkeys(problem.states, min(most, max(least, int((effort / per_node) ** (1 / n)))))
+    if points is None and (needed := per_node * least**n) > _MOST_EFFORT:
+        raise NotApplicable(
+            f"Even {least} points for each of {n} states would take {needed:.0e} trials over {passes:,} periods. "
+            f"Shorten the horizon, or set it to inf, or insist with points={least}. {_INSTEAD}"
+        )
+    if points is not None:
+        given = points if hasattr(points, "items") else dict.fromkeys(problem.states, points)
+        require_known(given, problem.states, "a state")
+        counts |= fields.table(
+            given, "points", lambda value, where: fields.whole_number(value, where, least=5)
+        )
+    if (numbers := math.prod(counts.values()) * max(periods * (m + 2), outcomes * 2**n)) > _MOST_NUMBERS:
+        raise NotApplicable(
+            f"That grid needs {8e-9 * numbers:.2g} GB of tables. Use fewer points. {_INSTEAD}"
+        )
+    if m == 1 and math.prod(counts.values()) * outcomes < 1000:  # so few that each round costs more than its trials
+        search = Search(search.levels, search.rounds // 2, fan=3)
+    return Plan(list(counts.values()), search, nodes_per_shock)
+
+
+def _require_suitable(problem: Problem) -> None:
+    for what, names in (("states", problem.states), ("controls", problem.controls)):
+        if len(names) > 3:
+            raise NotApplicable(
+                f"The problem has {len(names)} {what}, and a grid grows too fast to take more than 3. {_INSTEAD}"
+            )
+    equations = equations_of(problem)
+    for relation in (
+        *equations.control_constraints,
+        *equations.state_constraints,
+        *equations.terminal_constraints,
+    ):
+        if relation.comparison == "==":
+            raise NotApplicable(
+                f'A grid cannot meet "{relation.text}" exactly. Write it with >= or <=. {_INSTEAD}'
+            )
+    if math.isinf(problem.horizon) and depends_on_time(problem):
+        raise NotApplicable(
+            f"The equations use t, so no one rule serves for ever. Give a finite horizon. {_INSTEAD}"
+        )

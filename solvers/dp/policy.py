@@ -1,0 +1,161 @@
+"""A harvest rule and its value function, on a grid."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.models import fields
+from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.kernel import Array
+from harvestopt.models.problem import Problem
+from harvestopt.models.run import Printable
+from harvestopt.models.transition import Transition
+from harvestopt.solvers.dp.bellman import Tables
+from harvestopt.solvers.dp.choice import Choice, Chooser, precise_search
+from harvestopt.solvers.dp.grid import Grid
+from harvestopt.solvers.errors import InfeasibleError
+
+FEASIBLE = 1e-7  # of a constraint's range
+
+
+def read_state(problem: Problem, state: Any, t: Any) -> tuple[Array, int]:
+    """The states by name, each a number or an array, along a last axis; and the period."""
+    if not hasattr(state, "items"):
+        raise ProblemError(f"The state is {state!r}. Give it by name, such as {dict(problem.states)}.")
+    require_known(state.keys(), problem.states, "a state")
+    for name in problem.states.keys() - state.keys():
+        raise ProblemError(f'The state "{name}" is missing. Give them all, such as {dict(problem.states)}.')
+    values = [fields.number_or_series(state[name], f'The state "{name}"') for name in problem.states]
+    if len({len(value) for value in values if isinstance(value, tuple)}) > 1:
+        raise ProblemError(
+            "The states have different numbers of values. Give each as many, or a single number."
+        )
+    if (t := fields.whole_number(t, "t", least=0)) >= problem.horizon:
+        raise ProblemError(
+            f"t is {t}, but the last decision is at t = {problem.horizon - 1}. Count t from 0."
+        )
+    return np.stack(np.broadcast_arrays(*values), axis=-1), t
+
+
+def by_name(problem: Problem, controls: Array) -> dict[str, Any]:
+    columns = np.moveaxis(controls + 0.0, -1, 0)
+    return {name: c if c.ndim else float(c) for name, c in zip(problem.controls, columns, strict=True)}
+
+
+def look_up(grid: Grid, controls: Array, states: Array, t: int) -> Array:
+    """The controls interpolated between the nodes: far quicker than choosing them."""
+    at = grid.locate(states)
+    return np.stack(
+        [grid.interpolate(np.ascontiguousarray(c), at) for c in controls[min(t, len(controls) - 1)].T], -1
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Policy(Printable):
+    """Call it with a state to get the controls. Errors are relative to the largest value on the policy's paths."""
+
+    problem: Problem
+    bellman_residual: float  # between the nodes, where paths go
+    refinement_change: float  # in value, from a grid with half the points
+    outside_share: float  # of trial runs that leave the grid
+    warnings: tuple[str, ...]
+    _axes: tuple[Array, ...]
+    _box: Array
+    _nodes_per_shock: int
+    _values: Array
+    _dangers: Array
+    _controls: Array
+
+    def __post_init__(self) -> None:
+        for name in ("_box", "_values", "_dangers", "_controls"):  # a saved policy comes back as tuples
+            vars(self)[name] = np.asarray(getattr(self, name), float)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_chooser"}
+
+    def __call__(self, state: Mapping[str, Any], t: int = 0) -> dict[str, Any]:
+        """The best controls at this state in period t, counted from 0. States may be arrays."""
+        return by_name(self.problem, self._decide(state, t).controls)
+
+    def value(self, state: Mapping[str, Any], t: int = 0) -> Any:
+        """The expected discounted reward from this state on, in the current value of period t."""
+        worth = self._decide(state, t).worth
+        return worth if worth.ndim else float(worth)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {
+            name: (float(a[0]), float(a[-1])) for name, a in zip(self.problem.states, self._axes, strict=True)
+        }
+
+    def to_frame(self, t: int = 0) -> pd.DataFrame:
+        """A row for each node: the states, the controls, `value`, and whether the constraints can be kept."""
+        t = min(read_state(self.problem, self.problem.states, t)[1], len(self._controls) - 1)
+        table = np.column_stack([self._grid.nodes, self._controls[t], self._values[t]])
+        frame = pd.DataFrame(table, columns=[*self.problem.states, *self.problem.controls, "value"])
+        frame.insert(frame.shape[1], "feasible", self._dangers[t] <= FEASIBLE, allow_duplicates=True)
+        return frame.rename_axis("node")
+
+    def summary(self) -> str:
+        problem, first = self.problem, self._choose(self._chooser.transition.initial[None], 0)
+        state, controls = (
+            ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
+            for names, values in (
+                (problem.states, problem.states.values()),
+                (problem.controls, first.controls[0]),
+            )
+        )
+        axes = " × ".join(
+            f"{len(axis)} points of {name} in [{axis[0]:.4g}, {axis[-1]:.4g}]"
+            for name, axis in zip(problem.states, self._axes, strict=True)
+        )
+        return "\n".join(
+            [
+                f"{problem.name or 'Problem'}, feedback policy: at {state} take {controls}; value {first.worth[0]:.8g}",
+                f"Grid: {axes}." + " The table is for the first period." * math.isfinite(problem.horizon),
+                f"Bellman residual {self.bellman_residual:.0e}; change under refinement {self.refinement_change:.0e}; "
+                f"{f'{self.outside_share:.1%} of' if self.outside_share else 'no'} trial runs leave the grid.",
+                *self.warnings,
+            ]
+        )
+
+    @property
+    def _tables(self) -> Tables:
+        return Tables(self._values, self._dangers, self._controls, [])
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid(self._axes)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _chooser(self) -> Chooser:
+        return Chooser(Transition(self.problem), self._grid, self._box, self._nodes_per_shock)
+
+    @np.errstate(all="ignore")
+    def _choose(self, states: Array, t: int) -> Choice:
+        outlook = self._tables.outlook(t + 1)
+        return self._chooser.choose(states, t, outlook, precise_search(len(self.problem.controls)))
+
+    def _decide(self, state: Mapping[str, Any], t: int) -> Choice:
+        states, t = read_state(self.problem, state, t)
+        rows = states.reshape(-1, states.shape[-1])
+        for row in rows[self._grid.outside(rows)][:1]:
+            covered = ", ".join(
+                f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in self.ranges.items()
+            )
+            raise ProblemError(
+                f"The state {row.tolist()} is outside the grid, which covers {covered}. "
+                "Give feedback wider ranges, as in ranges={name: (low, high)}."
+            )
+        if not len(rows):
+            raise ProblemError("The state has no values. Give at least one.")
+        choice = self._choose(rows, t)
+        for row in rows[np.isnan(choice.worth)][:1]:
+            raise InfeasibleError(f"At the state {row.tolist()} no control gives every equation a value.")
+        return Choice(*(part.reshape(states.shape[:-1] + part.shape[1:]) for part in choice))

@@ -1,0 +1,148 @@
+"""`feedback`: a policy, on a grid that is found along the way.
+
+A coarse grid is solved first, and widened until the policy's own paths and controls fit inside it. The final
+grid has twice the points, placed where those paths go. The difference between the two measures the error.
+"""
+
+import logging
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from harvestopt.models import clock
+from harvestopt.models.kernel import Array
+from harvestopt.models.problem import Problem, require_controls, require_problem
+from harvestopt.models.transition import Transition
+from harvestopt.solvers.dp.bellman import Bellman, Tables
+from harvestopt.solvers.dp.choice import Chooser, Outlook, precise_search
+from harvestopt.solvers.dp.domain import Domain, trial_runs
+from harvestopt.solvers.dp.grid import graded
+from harvestopt.solvers.dp.plan import Plan, plan_for
+from harvestopt.solvers.dp.policy import FEASIBLE, Policy, look_up
+from harvestopt.solvers.errors import InfeasibleError, SolveError
+
+ROUGH = 0.01  # a larger relative error gets a warning
+_MOST_WIDENINGS = 6
+log = logging.getLogger("harvestopt")
+
+
+def feedback(
+    problem: Problem,
+    *,
+    points: int | Mapping[str, int] | None = None,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    time_limit: float | None = clock.TIME_LIMIT,
+) -> Policy:
+    """The best controls at every state, from the Bellman equation. For up to three states and three controls.
+
+    points: on each state's axis, or by state. By default, as many as take a few seconds.
+    ranges: the ends of a state's axis. By default they are found from the paths that the stock can take.
+    time_limit: in seconds; None for no limit.
+    """
+    require_controls(require_problem(problem, "feedback"))
+    plan, seconds = plan_for(problem, points), clock.read_time_limit(time_limit)
+    try:
+        with clock.limited_to(seconds):
+            return solve_policy(problem, plan, ranges)[0]
+    except clock.OutOfTime:
+        raise SolveError(
+            f"The time limit of {seconds:g} s passed. Raise time_limit, or use fewer points."
+        ) from None
+
+
+@np.errstate(all="ignore")
+def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Policy, list[float]]:
+    """The policy, and the residual after each pass over the final grid."""
+    transition = Transition(problem)
+    domain = Domain(transition, ranges)
+
+    def solved(plan: Plan, before: tuple[Chooser, Tables] | None) -> tuple[Chooser, Tables, Array, Array]:
+        grid = graded(domain.states[0], domain.states[1], domain.visited, plan.points)
+        log.info("dynamic programming on %s nodes", f"{len(grid.nodes):,}")
+        guess = before and before[0].grid.interpolate(before[1].values[0], before[0].grid.locate(grid.nodes))
+        chooser = Chooser(transition, grid, domain.controls, plan.nodes_per_shock)
+        tables = Bellman(chooser, plan.search).solve(guess)
+        return chooser, tables, *trial_runs(transition, partial(look_up, grid, tables.controls))
+
+    if problem.horizon < np.inf:
+        _fit_last_period(domain, plan)
+    coarse = None
+    for _ in range(_MOST_WIDENINGS + 1):
+        chooser, tables, states, controls = solved(plan.coarser(), coarse)
+        coarse = chooser, tables
+        feasible = tables.dangers[: len(tables.controls)] <= FEASIBLE
+        if not domain.take_in_states(states) | domain.take_in_controls(tables.controls[feasible]):
+            break
+    chooser, tables, states, controls = solved(plan, coarse)
+    for k in np.flatnonzero(domain.pressed(controls).any(axis=0)):
+        raise SolveError(
+            f'The control "{list(problem.controls)[k]}" keeps growing as it is given room, so the objective may be '
+            "unbounded. Give it bounds, a rising cost, or a constraint that ties it to the stock."
+        )
+    assert coarse
+    residual, change = _errors(states, (chooser, tables), coarse)
+    outside = float(chooser.grid.outside(states).any(axis=0).mean())
+    policy = Policy(
+        problem=problem,
+        bellman_residual=residual,
+        refinement_change=change,
+        outside_share=outside,
+        warnings=_warnings(chooser, tables, max(residual, change), outside),
+        _axes=tuple(chooser.grid.axes),
+        _box=chooser.box,
+        _nodes_per_shock=plan.nodes_per_shock,
+        _values=tables.values,
+        _dangers=tables.dangers,
+        _controls=tables.controls,
+    )
+    return policy, tables.history or [residual]
+
+
+def _fit_last_period(domain: Domain, plan: Plan) -> None:
+    """It usually takes the largest harvests, and is quick to solve alone."""
+    transition, horizon = domain.transition, int(domain.transition.problem.horizon)
+    grid = graded(domain.states[0], domain.states[1], domain.visited, plan.coarser().points)
+    final = np.nan_to_num(transition.terminal_reward(grid.nodes, horizon), posinf=0, neginf=0)
+    for _ in range(_MOST_WIDENINGS):
+        chooser = Chooser(transition, grid, domain.controls, plan.nodes_per_shock)
+        choice = chooser.choose(grid.nodes, horizon - 1, Outlook(final, -np.ones(len(final))), plan.search)
+        if not domain.take_in_controls(choice.controls[choice.miss == 0]):
+            return
+
+
+def _errors(
+    states: Array, fine: tuple[Chooser, Tables], coarse: tuple[Chooser, Tables]
+) -> tuple[float, float]:
+    """The Bellman residual and the change under refinement, at a sample of the states that paths visit."""
+    rows = []
+    search = precise_search(fine[0].box.shape[1])
+    for t in np.unique(np.geomspace(1, len(states) - 1, 8).astype(int) - 1).tolist():
+        sample = states[t, :20]
+        values = [
+            c.grid.interpolate(tables.outlook(t).value, c.grid.locate(sample)) for c, tables in (fine, coarse)
+        ]
+        rows.append([*values, fine[0].choose(sample, t, fine[1].outlook(t + 1), search).worth])
+    value, before, chosen = np.hstack(rows)
+    size = np.abs(value).max() or 1
+    return float(np.fmax.reduce(np.abs(chosen - value)) / size), float(np.abs(before - value).max() / size)
+
+
+def _warnings(chooser: Chooser, tables: Tables, error: float, outside: float) -> tuple[str, ...]:
+    transition, warnings = chooser.transition, []
+    first = chooser.choose(
+        transition.initial[None], 0, tables.outlook(1), precise_search(len(transition.lower))
+    )
+    if np.isnan(first.worth[0]) or (first.miss[0] > FEASIBLE and not transition.problem.shocks):
+        raise InfeasibleError(
+            "On this grid, no policy from the initial state keeps every constraint met and every equation defined. "
+            "solve(problem) names the constraint, or shows that more points are needed."
+        )
+    if first.miss[0] > FEASIBLE:
+        warnings.append("No policy can guarantee the constraints against the shocks. This one comes closest.")
+    if not error <= ROUGH:
+        warnings.append(f"The grid is too coarse: values may be off by {error:.0%}. Give more points.")
+    if outside:
+        warnings.append("Paths leave the grid, where the policy is not known. Give wider ranges.")
+    return tuple(warnings)
