@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from harvestopt.analysis.pontryagin import optimality_conditions
     from harvestopt.analysis.portraits import phase_portrait
     from harvestopt.analysis.reference import reference_points
+    from harvestopt.assessment.fitting import fit
     from harvestopt.comparison import Comparison, compare
     from harvestopt.models.errors import ProblemError
     from harvestopt.models.files import catalogue
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from harvestopt.papers.reproduction import reproduce
     from harvestopt.reports.figures import plot
     from harvestopt.reports.loading import load
-    from harvestopt.reports.saving import save
+    from harvestopt.reports.saving import report, save
     from harvestopt.solvers.dp.solving import feedback
     from harvestopt.solvers.errors import InfeasibleError, SolveError
     from harvestopt.solvers.solution import Solution
@@ -44,6 +45,7 @@ __all__ = [
     "compare",
     "evaluate",
     "feedback",
+    "fit",
     "fixed_points",
     "load",
     "optimality_conditions",
@@ -51,6 +53,7 @@ __all__ = [
     "plot",
     "receding_horizon",
     "reference_points",
+    "report",
     "reproduce",
     "save",
     "scenarios",
@@ -70,6 +73,7 @@ _HOMES = {
     "analysis.pontryagin": ("optimality_conditions",),
     "analysis.portraits": ("phase_portrait",),
     "analysis.reference": ("reference_points",),
+    "assessment.fitting": ("fit",),
     "papers.reproduction": ("reproduce",),
     "comparison": ("Comparison", "compare"),
     "models.errors": ("ProblemError",),
@@ -79,7 +83,7 @@ _HOMES = {
     "models.simulation": ("simulate",),
     "reports.figures": ("plot",),
     "reports.loading": ("load",),
-    "reports.saving": ("save",),
+    "reports.saving": ("report", "save"),
     "solvers.dp.solving": ("feedback",),
     "solvers.errors": ("InfeasibleError", "SolveError"),
     "solvers.solution": ("Solution",),

@@ -28,7 +28,7 @@ def catalogue() -> pd.DataFrame:
 
 def load_problem(path: Path) -> Problem:
     try:
-        keys = tomllib.loads(read_text(path))
+        keys = tomllib.loads(read_text(path).replace("\u00a0", " "))
     except ProblemError:
         raise
     except (ValueError, RecursionError) as error:
@@ -80,8 +80,11 @@ def _resolve(name: str, value: Any, folder: Path) -> Any:
     if not isinstance(value, dict):
         return value
     where = f'parameters["{name}"]'
-    require_known(value, ("file", "column"), f"a key of {where}")
+    require_known(value, ("file", "column", "sheet"), f"a key of {where}")
     if "file" not in value:
         raise ProblemError(f'{where} names no file. Write {name} = {{file = "data.csv", column = "{name}"}}.')
     file = fields.text(value["file"], f"The file of {where}")
-    return read_column(folder / file, fields.text(value.get("column", name), f"The column of {where}"))
+    column = fields.text(value.get("column", name), f"The column of {where}")
+    return read_column(
+        folder / file, column, fields.text(value.get("sheet", ""), f"The sheet of {where}") or None
+    )

@@ -14,8 +14,7 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, fallback_encoding: str | None = None, limit: int | None = limits.FILE_SIZE) -> str:
-    """The file's text, with plain line ends. Without a byte-order mark it must be UTF-8, or the fallback."""
+def read_bytes(path: Path, limit: int | None = limits.FILE_SIZE) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(limit and limit + 1)
@@ -23,7 +22,16 @@ def read_text(path: Path, fallback_encoding: str | None = None, limit: int | Non
         raise ProblemError(f'"{path}" cannot be read: {error.strerror}. Check the path.') from None
     if limit and len(content) > limit:
         raise ProblemError(f'"{path}" is larger than the limit of {limit:,} bytes. Is it the right file?')
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    return content
+
+
+def read_text(path: Path, fallback_encoding: str | None = None, limit: int | None = limits.FILE_SIZE) -> str:
+    """The file's text, with plain line ends. It must be UTF-8, UTF-16, UTF-32 with its mark, or the fallback."""
+    content = read_bytes(path, limit)
+    # In UTF-16 without a mark, every other byte of plain letters and digits is zero.
+    halves = {"utf-16-be": content[::2], "utf-16-le": content[1::2]}
+    unmarked = next((name for name, half in halves.items() if half.count(0) > 0.8 * len(half)), "utf-8-sig")
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), unmarked)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:

@@ -22,7 +22,7 @@ def test_the_catalogue_cites_sources_and_marks_assumptions():
     assert table["source"].str.contains("Assumed").all()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
 def test_a_problem_file_survives_windows(tmp_path, encoding):
     (tmp_path / "allee.toml").write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
     assert ho.load(tmp_path / "allee.toml") == case("allee")
@@ -33,7 +33,7 @@ def test_a_problem_file_survives_windows(tmp_path, encoding):
     [
         (b"horizon = 3\nreward = h*x", "line 2"),
         (b'name = "caf\xe9"', "line 1, is not UTF-8"),
-        (TEXT.encode("utf-16-le"), "not plain text"),
+        (b"horizon = 3\0\0", "not plain text"),
         (b"#" * 6_000_000, "larger than the limit"),
         (b"a = " + b"[" * 5000, "not valid TOML"),
         (

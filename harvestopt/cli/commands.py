@@ -23,7 +23,7 @@ Settings = Annotated[
     ),
 ]
 Out = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Save as .csv, .xlsx, .json, .parquet or .tex.")
+    Path | None, typer.Option(metavar="FILE", help="Save as .csv, .xlsx, .json, .parquet, .tex or .html.")
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw as .png, .pdf or .svg.")]
 Starts = Annotated[int, typer.Option(help="How many starting paths to try.")]

@@ -79,7 +79,14 @@ def _has_an_answer(result: Any) -> bool:
     return getattr(result, "best", result) is not None
 
 
-def deliver(compute: Callable[[], Any], out: Path | None, plot: Path | None, *, spinner: bool = True) -> Any:
+def deliver(
+    compute: Callable[[], Any],
+    out: Path | None,
+    plot: Path | None,
+    *,
+    spinner: bool = True,
+    table: Path | None = None,
+) -> Any:
     """Compute a result, print it and write the files asked for, whose names are checked first."""
     with explained():
         with progress(spinner):
@@ -87,7 +94,7 @@ def deliver(compute: Callable[[], Any], out: Path | None, plot: Path | None, *, 
 
             for path, formats in ((out, TABLE_FORMATS), (plot, FIGURE_FORMATS)):
                 if path:
-                    destination(path, formats)
+                    destination(path, formats, sparing=[table])
             result = compute()
         typer.echo(_table(result) if hasattr(result, "columns") else result)
         if out:

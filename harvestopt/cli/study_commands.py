@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -39,6 +40,9 @@ def scenarios(
         list[str] | None,
         typer.Option(metavar="NAME=LOW:HIGH:COUNT", help="Or NAME=1,2,5. Repeat it for a grid."),
     ] = None,
+    table: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Or a table with a row for each scenario.")
+    ] = None,
     settings: Settings = None,
     paths: Annotated[bool, typer.Option("--paths", help="Give every period of every scenario.")] = False,
     jobs: Annotated[int, typer.Option(min=1, help="How many processes to use.")] = 1,
@@ -50,16 +54,18 @@ def scenarios(
     from harvestopt.studies.grid import INTERRUPTED
 
     def compute() -> Any:
-        if not vary:
-            raise ProblemError("Say what to vary, as in --vary r=1.2:2:50.")
-        if len(changes := dict(map(values_to_try, vary))) < len(vary):
+        if bool(vary) == bool(table):
+            raise ProblemError("Say what to vary, with either --vary r=1.2:2:50 or --table FILE.")
+        if len(changes := dict(map(values_to_try, vary or ()))) < len(vary or ()):
             raise ProblemError("--vary names one input twice. Give its values once, as in r=1,2,5.")
         problem = changed_problem(source, settings)
         with _workers(jobs) as executor, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Interrupted")
-            return ho.scenarios(problem, changes, paths=paths, executor=executor, time_limit=time_limit)
+            return ho.scenarios(
+                problem, table or changes, paths=paths, executor=executor, time_limit=time_limit
+            )
 
-    result = deliver(compute, out, plot, spinner=False)
+    result = deliver(compute, out, plot, spinner=False, table=table)
     if (result["error"] == INTERRUPTED).any():
         fail("Interrupted. The scenarios that were finished are kept.", 130)
     if not result["converged"].any():

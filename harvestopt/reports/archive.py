@@ -13,6 +13,7 @@ from harvestopt import __version__
 from harvestopt.analysis.criteria import Stability
 from harvestopt.analysis.orbits import Bifurcation
 from harvestopt.analysis.portraits import PhasePortrait
+from harvestopt.assessment.result import Fit
 from harvestopt.comparison import Comparison
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.problem import Problem, keys_of
@@ -37,6 +38,7 @@ _RECORDS: dict[str, type] = {
     "policy": Policy,
     "receding_horizon": RecedingHorizon,
     "evaluation": Evaluation,
+    "fit": Fit,
 }
 
 

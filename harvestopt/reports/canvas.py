@@ -27,26 +27,41 @@ _DASHES = ("-", "--", "-.", ":")
 class Figure(figure.Figure):
     """Needs no display and no pyplot, yet shows itself in Jupyter."""
 
+    panels: Sequence[Panel] = ()
+    solid = False
+
+    def __getstate__(self) -> Any:
+        return super().__getstate__() | {"panels": ()}  # type: ignore[operator]
+
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
         self.savefig(image, format="png")
         return image.getvalue()
 
 
+def plain(label: object) -> str:
+    """The user's text as a label that matplotlib neither typesets nor hides."""
+    return str(label).replace("$", r"\$").lstrip("_")
+
+
 def line_style(number: int) -> dict[str, Any]:
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def draw(title: str, panels: Sequence[Panel], *, solid: bool = False) -> Figure:
+def draw(
+    title: str, panels: Sequence[Panel], *, solid: bool = False, size: tuple[float, float] | None = None
+) -> Figure:
     """`solid` gives the panels three axes."""
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows = math.ceil(len(panels) / columns)
     sheet = Figure(
-        figsize=(max(4.2 * columns, 6.4), 0.5 + (3 if len(panels) > 1 else 4) * rows),
+        figsize=size or (max(4.2 * columns, 6.4), 0.5 + (3 if len(panels) > 1 else 4) * rows),
         dpi=120,
         layout="constrained",
     )
-    sheet.suptitle(title, parse_math=False)
+    sheet.panels, sheet.solid = panels, solid
+    if title:
+        sheet.suptitle(title, parse_math=False)
     for number, panel in enumerate(panels, 1):
         axes = sheet.add_subplot(rows, columns, number, projection="3d" if solid else None)
         axes.spines[["top", "right"]].set_visible(False)

@@ -4,16 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from harvestopt.analysis.criteria import Stability
 from harvestopt.analysis.orbits import Bifurcation
 from harvestopt.analysis.portraits import PhasePortrait
+from harvestopt.assessment.result import Fit
 from harvestopt.comparison import Comparison
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.run import Run
 from harvestopt.papers.reproduction import Reproduction
-from harvestopt.reports import analysis_figures, paper_figures, policy_figures, scenario_figures
+from harvestopt.reports import analysis_figures, fit_figures, paper_figures, policy_figures, scenario_figures
+from harvestopt.reports.canvas import Figure
 from harvestopt.reports.path_figures import comparison_figure, run_figure, solution_figure
 from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.solution import Solution
@@ -31,6 +32,7 @@ _FIGURES: dict[type, Callable[[Any], Figure]] = {
     Policy: policy_figures.policy_figure,
     RecedingHorizon: lambda policy: solution_figure(solve(policy._remaining(0))),
     Evaluation: policy_figures.evaluation_figure,
+    Fit: fit_figures.fit_figure,
     Reproduction: paper_figures.verdict_figure,
 }
 _TABLE_FIGURES = {

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from harvestopt.models.kernel import Array
-from harvestopt.reports.canvas import GREY, VERMILION, Figure, Panel, draw, legend, line_style
+from harvestopt.reports.canvas import GREY, VERMILION, Figure, Panel, draw, legend, line_style, plain
 from harvestopt.solvers.dp.policy import FEASIBLE, Policy, look_up
 from harvestopt.studies.evaluation import Evaluation
 
@@ -90,7 +90,8 @@ def _rewards(evaluation: Evaluation, axes: Axes) -> None:
     for number, (name, rewards) in enumerate(evaluation.rewards.items()):
         shares = np.linspace(0, 1, len(rewards) + 1)
         ordered = np.sort(rewards)
-        label = str(name).replace("$", r"\$").lstrip("_")
-        axes.step(np.append(ordered[0], ordered), shares, where="post", label=label, **line_style(number))
+        axes.step(
+            np.append(ordered[0], ordered), shares, where="post", label=plain(name), **line_style(number)
+        )
     axes.set(xlabel="discounted reward", ylabel="share of runs that earn less")
     legend(axes)

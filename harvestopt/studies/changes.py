@@ -1,6 +1,7 @@
 """The changes that make each scenario: a grid or a table, checked against the problem."""
 
 import math
+import os
 from collections.abc import Mapping
 from itertools import product
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 import pandas as pd
 
 from harvestopt.models import fields, limits
+from harvestopt.models.cells import is_missing, is_number
 from harvestopt.models.errors import ProblemError, suggest
 from harvestopt.models.problem import Problem
+from harvestopt.models.tables import read_table
 
 _KEYS = ("discount_factor", "horizon")
 
@@ -30,12 +33,14 @@ def read_changes(problem: Problem, changes: Any) -> pd.DataFrame:
         table = pd.DataFrame(product(*axes.values()), columns=list(axes))
     elif isinstance(changes, pd.DataFrame):
         table = changes.copy()
+    elif isinstance(changes, str | os.PathLike):
+        table = _from_file(problem, changes)
     elif isinstance(changes, list | tuple) and all(isinstance(row, Mapping) for row in changes):
         table = pd.DataFrame(changes)
     else:
         raise ProblemError(
             f'The changes are a {type(changes).__name__}. Give a grid, such as {{"r": [1.5, 2]}}, '
-            "or a DataFrame with a row for each scenario."
+            "or a DataFrame or a file with a row for each scenario."
         )
     inputs = inputs_of(problem)
     for name in table.columns[table.columns.duplicated()]:
@@ -54,6 +59,28 @@ def read_changes(problem: Problem, changes: Any) -> pd.DataFrame:
     return table.rename_axis(
         table.index.names if any(table.index.names) else ["scenario"] * table.index.nlevels
     )
+
+
+def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
+    inputs = inputs_of(problem)
+    by_spelling = {name.casefold(): name for name in inputs}
+    table, columns = read_table(path, lambda heading: heading.casefold() in by_spelling), []
+    for k, heading in enumerate(table.headings):
+        name, cells = (
+            heading if heading in inputs else by_spelling.get(heading.casefold(), heading),
+            table.cells(k),
+        )
+        if name in inputs or (
+            name and any(map(is_number, cells)) and all(is_number(c) or is_missing(c) for c in cells)
+        ):
+            columns.append(pd.Series(table.numbers(k), name=name))
+        elif name:
+            columns.append(pd.Series(list(map(str, cells)), name=name, dtype=object))
+    frame = pd.concat(columns, axis=1)
+    if "scenario" in frame and "scenario" not in inputs:
+        labels = frame.pop("scenario")
+        frame.index = pd.to_numeric(labels, downcast="integer") if labels.dtype == float else labels
+    return frame
 
 
 def changed(problem: Problem, row: Mapping[str, Any]) -> Problem:

@@ -33,7 +33,7 @@ class _Outcome(NamedTuple):
     error: str = ""
     method: str = ""
     objective: float = np.nan
-    advice: Array | None = None  # the first controls, their means, and the final states
+    advice: Array | None = None  # the first harvests, their means, and the final states
     table: Array | None = None
 
 
@@ -48,7 +48,7 @@ def scenarios(
 ) -> pd.DataFrame:
     """Solve under each change to parameters, initial states, `discount_factor` or `horizon`.
 
-    changes: lists of values by name, of which every combination is solved, or a table with a row per scenario.
+    changes: lists of values by name, of which every combination is solved, or a DataFrame or file of rows.
     paths: give a row for each period of each scenario, instead of one for each scenario.
     executor: any `concurrent.futures` executor.
     time_limit: in seconds, for each scenario that needs IPOPT.
@@ -93,7 +93,7 @@ def scenarios(
         "name": problem.name,
         "varied": varied,
         "states": list(problem.states),
-        "controls": list(problem.controls),
+        "controls": _harvest_names(problem),
     }
     return result
 
@@ -148,9 +148,18 @@ def _alone(base: Problem, paths: bool, time_limit: float, rows: Rows) -> dict[in
 
 def _solved(problem: Problem, method: str, objective: float, table: Array, paths: bool) -> _Outcome:
     n = len(problem.states)
-    controls = table[:-1, n : n + len(problem.controls)]
-    advice = np.concatenate([controls[0], controls.mean(axis=0), table[-1, :n]])
+    harvest = table[:-1, [_path_columns(problem).index(name) for name in _harvest_names(problem)]]
+    advice = np.concatenate([harvest[0], harvest.mean(axis=0), table[-1, :n]])
     return _Outcome("", method, objective, advice, table if paths else None)
+
+
+def _harvest_names(problem: Problem) -> list[str]:
+    return [*problem.controls, *{"catch"} & set(problem.definitions)]
+
+
+def _path_columns(problem: Problem) -> list[str]:
+    costates = (f"costate_{name}" for name in problem.states)
+    return [*problem.states, *problem.controls, *problem.definitions, "reward", *costates]
 
 
 def _verdicts(outcomes: list[_Outcome]) -> Iterator[tuple[str, list[Any]]]:
@@ -161,15 +170,14 @@ def _verdicts(outcomes: list[_Outcome]) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _summary(problem: Problem, table: pd.DataFrame, outcomes: list[_Outcome]) -> pd.DataFrame:
-    names = [f"{which}_{name}" for which in ("first", "mean") for name in problem.controls]
+    names = [f"{which}_{name}" for which in ("first", "mean") for name in _harvest_names(problem)]
     names += [f"final_{name}" for name in problem.states]
     advice = np.array([np.full(len(names), np.nan) if o.advice is None else o.advice for o in outcomes])
     return _joined(table, [*_verdicts(outcomes), *zip(names, advice.T, strict=True)])
 
 
 def _with_paths(problem: Problem, table: pd.DataFrame, outcomes: list[_Outcome]) -> pd.DataFrame:
-    names = [*problem.states, *problem.controls, *problem.definitions, "reward"]
-    names += [f"costate_{name}" for name in problem.states]
+    names = _path_columns(problem)
     tables = [np.full((1, len(names)), np.nan) if o.table is None else o.table for o in outcomes]
     heads = table.rename(columns={name: f"initial_{name}" for name in problem.states})
     heads = _joined(heads, list(_verdicts(outcomes)))

@@ -50,7 +50,9 @@ class Domain:
                 )
         survey = Survey(Stage(problem.replace(horizon=_periods(problem)), _periods(problem)))
         self.visited, unharvested = self._under(survey.best), self._under(transition.origin)
-        early, late = (np.abs(part).max(axis=0) for part in np.split(unharvested, [3 * len(unharvested) // 4]))
+        early, late = (
+            np.abs(part).max(axis=0) for part in np.split(unharvested, [3 * len(unharvested) // 4])
+        )
         reach = _UNHARVESTED * np.abs(self.visited).max(axis=0)
         reach = np.where((late <= 1.5 * early) | (reach == 0), np.inf, reach)
         self.states = self._around(np.vstack([self.visited, np.clip(unharvested, -reach, reach)]))

@@ -75,7 +75,7 @@ class Grid:
 
 def graded(lower: Array, upper: Array, visited: Array, points: Sequence[int]) -> Grid:
     """Two fifths of each axis's points spread evenly, and the rest around the states that paths visit."""
-    axes, spread = [], np.linspace(-1, 1, 41) * np.linspace(-1, 1, 41) ** 2
+    axes, spread = [], np.linspace(-1, 1, 101) ** 3
     for low, high, seen, count in zip(lower, upper, visited.T, points, strict=True):
         seen = np.quantile(seen, np.linspace(0, 1, 150))[:, None]
         near = np.concatenate([seen + 0.15 * (high - low) * spread, seen * np.exp(0.7 * spread)])
@@ -84,6 +84,6 @@ def graded(lower: Array, upper: Array, visited: Array, points: Sequence[int]) ->
         near = near[(near > low + least) & (near < high)]
         cloud = np.concatenate([np.linspace(low, high, 2 + max(1000, 2 * len(near) // 3)), near])
         # Between a few quantiles the points are even, so that repeated states cannot pile them up.
-        knots = np.unique(np.quantile(cloud, np.linspace(0, 1, 25)))
+        knots = np.unique(np.quantile(cloud, np.linspace(0, 1, max(25, count // 5))))
         axes.append(np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(knots)), knots))
     return Grid(axes)

@@ -16,6 +16,7 @@ from harvestopt.solvers.dp.solving import ROUGH, solve_policy
 from harvestopt.solvers.errors import NotApplicable, SolveError
 
 _QUICK = EFFORT / 8
+_SEEDED_PERIODS = 600
 _QUICK_PERIODS = 150  # of a finite horizon; each has a cost of its own, however small the grid
 
 
@@ -33,6 +34,8 @@ def quick_points(problem: Problem) -> int | None:
 def dp_start(stage: Stage) -> Path | None:
     """A start for a local method, from a rough grid, where one is cheap."""
     problem = at_mean_shocks(stage.problem)
+    if stage.periods > _SEEDED_PERIODS:
+        return None
     try:
         path = _rolled_out(solve_policy(problem, plan_for(problem, effort=EFFORT / 3))[0], stage)
     except (NotApplicable, SolveError):

@@ -63,7 +63,9 @@ def plan_for(problem: Problem, points: Any = None, effort: float = EFFORT) -> Pl
         raise NotApplicable(
             f"That grid needs {8e-9 * numbers:.2g} GB of tables. Use fewer points. {_INSTEAD}"
         )
-    if m == 1 and math.prod(counts.values()) * outcomes < 1000:  # so few that each round costs more than its trials
+    if (
+        m == 1 and math.prod(counts.values()) * outcomes < 1000
+    ):  # so few that each round costs more than its trials
         search = Search(search.levels, search.rounds // 2, fan=3)
     return Plan(list(counts.values()), search, nodes_per_shock)
 

@@ -16,7 +16,7 @@ from harvestopt.models.kernel import Array
 from harvestopt.models.problem import Problem, require_controls, require_problem
 from harvestopt.models.transition import Transition
 from harvestopt.solvers.dp.bellman import Bellman, Tables
-from harvestopt.solvers.dp.choice import Chooser, Outlook, precise_search
+from harvestopt.solvers.dp.choice import Choice, Chooser, Outlook, precise_search
 from harvestopt.solvers.dp.domain import Domain, trial_runs
 from harvestopt.solvers.dp.grid import graded
 from harvestopt.solvers.dp.plan import Plan, plan_for
@@ -76,6 +76,7 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
         if not domain.take_in_states(states) | domain.take_in_controls(tables.controls[feasible]):
             break
     chooser, tables, states, controls = solved(plan, coarse)
+    _require_feasible(first := _first_choice(chooser, tables), problem)
     for k in np.flatnonzero(domain.pressed(controls).any(axis=0)):
         raise SolveError(
             f'The control "{list(problem.controls)[k]}" keeps growing as it is given room, so the objective may be '
@@ -89,7 +90,7 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
         bellman_residual=residual,
         refinement_change=change,
         outside_share=outside,
-        warnings=_warnings(chooser, tables, max(residual, change), outside),
+        warnings=_warnings(first, max(residual, change), outside),
         _axes=tuple(chooser.grid.axes),
         _box=chooser.box,
         _nodes_per_shock=plan.nodes_per_shock,
@@ -129,16 +130,22 @@ def _errors(
     return float(np.fmax.reduce(np.abs(chosen - value)) / size), float(np.abs(before - value).max() / size)
 
 
-def _warnings(chooser: Chooser, tables: Tables, error: float, outside: float) -> tuple[str, ...]:
-    transition, warnings = chooser.transition, []
-    first = chooser.choose(
-        transition.initial[None], 0, tables.outlook(1), precise_search(len(transition.lower))
+def _first_choice(chooser: Chooser, tables: Tables) -> Choice:
+    return chooser.choose(
+        chooser.transition.initial[None], 0, tables.outlook(1), precise_search(chooser.box.shape[1])
     )
-    if np.isnan(first.worth[0]) or (first.miss[0] > FEASIBLE and not transition.problem.shocks):
+
+
+def _require_feasible(first: Choice, problem: Problem) -> None:
+    if np.isnan(first.worth[0]) or (first.miss[0] > FEASIBLE and not problem.shocks):
         raise InfeasibleError(
             "On this grid, no policy from the initial state keeps every constraint met and every equation defined. "
             "solve(problem) names the constraint, or shows that more points are needed."
         )
+
+
+def _warnings(first: Choice, error: float, outside: float) -> tuple[str, ...]:
+    warnings = []
     if first.miss[0] > FEASIBLE:
         warnings.append("No policy can guarantee the constraints against the shocks. This one comes closest.")
     if not error <= ROUGH:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from harvestopt.models.horizon import shown_periods, solved_periods, truncation_
 from harvestopt.models.kernel import Array, Kernel
 from harvestopt.models.problem import Problem
 from harvestopt.models.run import shown_outcomes
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.stage import Path, Requirement, Stage
 from harvestopt.models.tree import Tree
 from harvestopt.solvers.attempt import is_pulsed
 from harvestopt.solvers.certificate.conditions import Conditions
@@ -52,7 +53,7 @@ class Family:
         optima: list[Optimum | None] = [None] * len(problems)
         for numbers in alike.values():
             stage = _Member(self, problems[numbers[0]])
-            if any(k.kinks for k in (stage.step, stage.terminal, *(r.kernel for r in stage.requirements))):
+            if stage.step.kinks or stage.terminal.kinks:
                 break
             levels, count = Survey(stage).scores.levels, max(1, BATCH_PERIODS // stage.periods)
             for start in range(0, len(numbers), count):
@@ -69,6 +70,14 @@ class _Member(Stage):
         super().__init__(problem, solved_periods(problem))
         self.family = family
         self.data = self.data_of(problem)
+
+    @cached_property
+    def requirements(self) -> list[Requirement]:
+        """An infinite horizon's artificial end fishes the stock out, in periods that weigh nothing."""
+        last = self.periods
+        if math.isinf(self.problem.horizon):
+            last -= (self.periods - shown_periods(self.problem)) // 3
+        return [each._replace(times=each.times[:last]) for each in Stage.requirements.func(self)]
 
     def data_of(self, problem: Problem) -> Array:
         data = np.empty((self.periods + 1, len(self.family.inputs) + 1))

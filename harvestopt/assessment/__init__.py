@@ -1,0 +1,1 @@
+"""From catches and abundance indices to a production model."""
