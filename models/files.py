@@ -28,7 +28,7 @@ def catalogue() -> pd.DataFrame:
 
 def load_problem(path: Path) -> Problem:
     try:
-        keys = tomllib.loads(read_text(path).replace("\u00a0", " "))
+        keys = _parsed(read_text(path))
     except ProblemError:
         raise
     except (ValueError, RecursionError) as error:
@@ -59,6 +59,13 @@ def locate(source: str | os.PathLike[str]) -> Path:
         advice = suggest(source, [*shipped, *nearby], f"The catalogue has {', '.join(shipped)}.")
         raise ProblemError(f'"{source}" is neither a file nor in the catalogue. {advice}')
     return path
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # pasted text often has spaces that TOML does not count as such
+        return tomllib.loads(text.replace("\u00a0", " "))
 
 
 def _shipped() -> dict[str, Path]:

@@ -35,7 +35,7 @@ class Table:
         found = [k for k, heading in enumerate(self.headings) if heading.casefold() == name.casefold()]
         if not found:
             raise ProblemError(
-                f'{self.label} has no column "{name}". {suggest(name, filter(None, self.headings))}'
+                f'{self.label} has no column "{name}". {suggest(name, list(filter(None, self.headings)))}'
             )
         if len(found) > 1:
             raise ProblemError(f'{self.label} has {len(found)} columns named "{name}". Rename all but one.')
@@ -137,7 +137,7 @@ def _is_footnote(row: list[object], width: int) -> bool:
 
 def _headers(sheet: Sheet, is_heading: Callable[[str], bool]) -> list[tuple[tuple[int, ...], int]]:
     """Each line that may be the headings, with how well it fits: a title may mention a heading too."""
-    found = []
+    found: list[tuple[tuple[int, ...], int]] = []
     for start in islice((k for k, (_, row) in enumerate(sheet.rows) if any(row)), _MOST_TITLES):
         headings = _headings(sheet.rows[start][1])
         below = list(islice((row for _, row in islice(sheet.rows, start + 1, None) if _has_data(row)), 3))
@@ -148,7 +148,7 @@ def _headers(sheet: Sheet, is_heading: Callable[[str], bool]) -> list[tuple[tupl
         found.append(((wanted, worded and numeric, aligned, sum(map(bool, headings)), -start), start))
         if numeric and not worded:
             break
-    return found  # type: ignore[return-value]
+    return found
 
 
 def _checked(table: Table) -> Table:

@@ -42,3 +42,12 @@ def read_text(path: Path, fallback_encoding: str | None = None, limit: int | Non
     if "\0" in text:
         raise ProblemError(f'"{path}" is not plain text. Save it as UTF-8 text.')
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_unicode(path: Path) -> bool:
+    """Whether the file can be read without a guess at its code page."""
+    try:
+        read_text(path)
+    except ProblemError:
+        return False
+    return True

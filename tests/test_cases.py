@@ -35,11 +35,11 @@ VALUES = {  # column, periods, values, absolute tolerance
 }
 
 
-@pytest.mark.parametrize("method", ["ipopt", "sweep"])
+@pytest.mark.parametrize("method", ["ipopt", "sweep", "newton"])
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_known_answer(name, method):
     problem = case(name)
-    if method == "sweep" and problem.constraints:
+    if method != "ipopt" and problem.constraints:
         with pytest.raises(ho.ProblemError, match="does not apply"):
             ho.solve(problem, method)
         return

@@ -10,7 +10,16 @@ from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
 def test_the_table_and_the_verdict():
     result = ho.compare(ho.load("ricker"), constants=[0.22, {"h": 0.25}, 0.9])
     frame = result.to_frame()
-    assert list(frame.index) == ["ipopt", "sweep", "constant", "h=0.22", "h=0.25", "h=0.9", "no harvest"]
+    assert list(frame.index) == [
+        "ipopt",
+        "sweep",
+        "newton",
+        "constant",
+        "h=0.22",
+        "h=0.25",
+        "h=0.9",
+        "no harvest",
+    ]
     assert list(frame) == [
         "objective",
         "gap",
@@ -46,7 +55,7 @@ def test_when_everything_fails_there_is_no_best():
     ("stuck", "verdict"),
     [
         (["ipopt"], "different local optima. sweep has the best"),
-        (["ipopt", "sweep"], '"constant" does better'),
+        (["ipopt", "sweep", "newton"], "dp does better"),
     ],
 )
 def test_a_poorer_local_optimum_is_called_out(monkeypatch, stuck, verdict):
@@ -57,6 +66,17 @@ def test_a_poorer_local_optimum_is_called_out(monkeypatch, stuck, verdict):
     result = ho.compare(stock("x", "h^2 + 0.1*h", h=(-1, 1), horizon=3))
     assert not result.agree
     assert verdict in result.verdict
+    if len(stuck) > 1:
+        alone = ho.compare(result.problem, methods=["ipopt", "sweep"])
+        assert list(alone.solutions) == ["ipopt", "sweep", "constant", "no harvest"]
+        assert '"constant" does better' in alone.verdict
+
+
+def test_dp_cross_checks_a_problem_with_constraints():
+    result = ho.compare(stock(constraints=["x >= 0.48"], horizon=8))
+    assert result.agree
+    assert "ipopt and dp agree" in result.verdict
+    assert result.best.method == "ipopt"
 
 
 def test_a_rescued_ipopt_is_no_cross_check(monkeypatch):

@@ -12,7 +12,9 @@ import harvestopt as ho
 @pytest.mark.parametrize("seed", range(14))
 def test_a_random_problem_is_certified_and_right(seed):
     problem, units = random_problem(seed)
-    for method in ["ipopt"] if problem.constraints or problem.terminal_constraints else ["ipopt", "sweep"]:
+    for method in (
+        ["ipopt"] if problem.constraints or problem.terminal_constraints else ["ipopt", "sweep", "newton"]
+    ):
         assert fault(ho.solve(problem, method), units) == ""
 
 
@@ -42,5 +44,5 @@ def test_units_do_not_matter(seed):
         return np.append(solution.controls["E"] / E, solution.objective / money)
 
     factors = 10 ** np.random.default_rng(seed).choice([-8.0, -4.3, 3.7, 9.0], 4)
-    for method in ("ipopt", "sweep"):
+    for method in ("ipopt", "sweep", "newton"):
         np.testing.assert_allclose(policy(*factors, method), policy(1, 1, 1, 1, method), rtol=1e-6, atol=1e-9)

@@ -124,7 +124,7 @@ def test_a_comparison_is_drawn_as_the_papers_draw_it():
     assert max(panels["objective"]["constants"].get_ydata()) == pytest.approx(
         result.solutions["constant"].objective
     )
-    assert list(panels["the method's own residual"]) == ["ipopt", "sweep"]
+    assert list(panels["the method's own residual"]) == ["ipopt", "sweep", "newton"]
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 

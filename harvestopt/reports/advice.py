@@ -86,11 +86,12 @@ def _path_panels(problem: Problem) -> int:
     return min(len(problem.states), 12) + min(len(problem.controls), 12)
 
 
+def _amount(value: float, digits: int) -> str:
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e13 else f"{value:,.{digits}g}"
+
+
 def _levels(values: pd.Series) -> str:
-    return ", ".join(
-        f"{name} = {value:,.0f}" if abs(value) >= 1e4 else f"{name} = {value:.4g}"
-        for name, value in values.items()
-    )
+    return ", ".join(f"{name}\u00a0=\u00a0{_amount(value, 4)}" for name, value in values.items())
 
 
 def _advice(solution: Solution | None, comparison: Comparison | None, figure: Any) -> Section:
@@ -104,10 +105,10 @@ def _advice(solution: Solution | None, comparison: Comparison | None, figure: An
     answer = [
         f"In period {problem.first_period} take {_levels(frame[harvest].iloc[0])}.",
         f"By period {frame.index[middle]} the path has {_levels(frame[[*problem.states, *harvest][-8:]].iloc[middle])}.",
-        f"It earns {solution.objective:,.7g} in all" + ", discounted" * (problem.discount_factor < 1),
+        f"It earns {_amount(solution.objective, 7)} in all" + ", discounted" * (problem.discount_factor < 1),
     ]
     if comparison and (constant := comparison.solutions.get("constant")):
-        answer[-1] += f", against {constant.objective:,.7g} for the best constant harvest"
+        answer[-1] += f", against {_amount(constant.objective, 7)} for the best constant harvest"
     section.say(" ".join(answer) + ".", kind="answer")
     cautions = [line for line in problem.description.splitlines() if line.startswith("Warning")]
     cautions += [comparison.verdict] if comparison and not comparison.agree else []

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from contextlib import suppress
 from html import escape
 
 from harvestopt.models.parser import Relation, parse_expression
@@ -15,15 +16,12 @@ _BINDING = {"+": 1, "neg": 1, "*": 2, "/": 3, "^": 4}
 
 def statement(problem: Problem) -> dict[str, list[list[str]]]:
     """Formulas by heading. Each is a list of pieces, between which a narrow page may break the line."""
-    equations, initial = (
-        equations_of(problem),
-        [[f"<msub>{name(x)}<mn>0</mn></msub>", _sign("="), number(v)] for x, v in problem.states.items()],
-    )
+    equations = equations_of(problem)
 
     def left_of(state: str) -> str:
         if problem.rates:
             return f"<mfrac><mrow><mi>d</mi>{name(state)}</mrow><mrow><mi>d</mi><mi>τ</mi></mrow></mfrac>"
-        return f"<msub>{name(state)}<mrow><mi>t</mi><mo>+</mo><mn>1</mn></mrow></msub>"
+        return name(state, "<mi>t</mi><mo>+</mo><mn>1</mn>")
 
     def defining(left: str, text: str) -> list[str]:
         return _pieces(left + _sign("="), parse_expression(text, "an equation"))
@@ -36,25 +34,24 @@ def statement(problem: Problem) -> dict[str, list[list[str]]]:
         "The states follow": [
             defining(left_of(x), text) for x, text in (problem.rates or problem.dynamics).items()
         ],
-        "from": [["".join(parts)] for parts in initial],
+        "from": [[name(x, "<mn>0</mn>") + _sign("=") + number(value)] for x, value in problem.states.items()],
         "subject to": [[_bounds(control, *ends)] for control, ends in problem.controls.items()]
         + list(map(_relation, [*equations.control_constraints, *equations.state_constraints])),
         "and at the end": list(map(_relation, equations.terminal_constraints)),
     }
 
 
-def name(text: str) -> str:
+def name(text: str, time: str = "") -> str:
     """Greek where it spells a letter, with trailing digits or a suffix as a subscript."""
     stem, index = re.fullmatch(r"(.+?)(?:_?(\d+))?", text).groups()  # type: ignore[union-attr]
     if index is None and re.fullmatch(r"[^\W_]_[^\W_]+", text):
         stem, index = text.split("_")
     if stem.islower() and len(stem) > 1:
-        try:
+        with suppress(KeyError):
             stem = unicodedata.lookup(f"GREEK SMALL LETTER {stem.replace('lambda', 'lamda')}")
-        except KeyError:
-            pass
     letter = f"<mi>{escape(stem)}</mi>"
-    return f"<msub>{letter}<mtext>{escape(index)}</mtext></msub>" if index else letter
+    below = "<mo>,</mo>".join(filter(None, [index and f"<mtext>{escape(index)}</mtext>", time]))
+    return f"<msub>{letter}<mrow>{below}</mrow></msub>" if below else letter
 
 
 def number(value: float) -> str:

@@ -28,7 +28,11 @@ def scenarios_figure(table: pd.DataFrame) -> Figure:
     ):
         panels = [partial(_heat_map, table, varied, name) for name in shown]
     else:
-        panels = [partial(_spread, table[name].dropna()) for name in shown if name == "objective" or name.startswith("first_")]
+        panels = [
+            partial(_spread, table[name].dropna())
+            for name in shown
+            if name == "objective" or name.startswith("first_")
+        ]
         panels += [partial(_scatter, table, name) for name in varied]
     return draw(_title(table, table), panels[:_MOST_PANELS])
 

@@ -2,17 +2,20 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from harvestopt.models import fields, limits
-from harvestopt.models.cells import is_missing, is_number
+from harvestopt.models.cells import is_number
 from harvestopt.models.errors import ProblemError, suggest
 from harvestopt.models.problem import Problem
 from harvestopt.models.tables import read_table
+from harvestopt.models.text_files import is_unicode
 
 _KEYS = ("discount_factor", "horizon")
 
@@ -70,16 +73,22 @@ def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
             heading if heading in inputs else by_spelling.get(heading.casefold(), heading),
             table.cells(k),
         )
-        if name in inputs or (
-            name and any(map(is_number, cells)) and all(is_number(c) or is_missing(c) for c in cells)
-        ):
+        if name in inputs or (name and name != "scenario" and any(map(is_number, cells))):
             columns.append(pd.Series(table.numbers(k), name=name))
         elif name:
             columns.append(pd.Series(list(map(str, cells)), name=name, dtype=object))
+            if (
+                table.delimiter
+                and not "".join(columns[-1]).isascii()
+                and not is_unicode(Path(path).expanduser())
+            ):
+                warnings.warn(
+                    f'"{path}" is not UTF-8, so its labels were read as Western European.', stacklevel=4
+                )
     frame = pd.concat(columns, axis=1)
     if "scenario" in frame and "scenario" not in inputs:
         labels = frame.pop("scenario")
-        frame.index = pd.to_numeric(labels, downcast="integer") if labels.dtype == float else labels
+        frame.index = labels.astype(int) if labels.str.isdecimal().all() else labels
     return frame
 
 
