@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test test-slow notebooks lint
 
 run: .venv/installed
 	$(BIN)/harvestopt compare ricker
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist worksteal
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -n auto --dist worksteal -m slow
+
+notebooks: .venv/installed-dev
+	$(BIN)/python notebooks/refresh.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

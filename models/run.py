@@ -88,7 +88,9 @@ def shown_outcomes(stage: Stage, table: Array, shown: int) -> Array:
 
 def by_period(problem: Problem, values: Array, columns: Any) -> pd.DataFrame:
     index = pd.RangeIndex(problem.first_period, problem.first_period + len(values), name="period")
-    return pd.DataFrame(values + 0.0, index=index, columns=list(columns))  # + 0.0 turns -0.0 into 0.0
+    return pd.DataFrame(
+        values + 0.0, index=index, columns=list(columns), copy=False
+    )  # + 0.0 turns -0.0 into 0.0
 
 
 def run_fields(stage: Stage, path: Path, table: Array, shown: int = 0) -> dict[str, Any]:

@@ -142,7 +142,7 @@ def _example(name: str) -> str:
 def _from_scipy(value: Any, where: str) -> dict[str, Any]:
     from scipy import stats
 
-    family = getattr(value, "dist", value)
+    family: Any = getattr(value, "dist", value)
     if hasattr(family, "xk"):  # rv_discrete(values=...)
         shift = value.mean() - family.mean()
         return {"distribution": "discrete", "values": family.xk + shift, "probabilities": family.pk}

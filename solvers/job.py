@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from harvestopt.models import clock
+from harvestopt.models.checks import within_limit
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.horizon import solved_periods
 from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, within_limit
+from harvestopt.models.problem import Problem
 from harvestopt.models.simulation import Series, control_table
 from harvestopt.models.stage import Path, Stage
 from harvestopt.solvers.attempt import Attempt, Failure, Method, Options, Start

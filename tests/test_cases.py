@@ -56,7 +56,8 @@ def test_known_answer(name, method):
         assert not levels.between(upper - 1e-9, upper, inclusive="left").any()
 
 
-@pytest.mark.parametrize("method", ["ipopt", "sweep"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ipopt", "sweep", "newton"])
 def test_pulse_fishing_with_many_starts(method):
     solution = ho.solve(case("pulse-fishing"), method, starts=20)
     assert solution.objective >= 0.0490116

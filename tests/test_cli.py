@@ -78,12 +78,32 @@ def test_no_solution_exits_1(run, verb, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_scenarios_from_a_grid(run):
+    result = run("scenarios ricker --vary r=1.5:1.7:3 --vary x=0.2,-1 --out s.csv")
+    assert result.exit_code == 0
+    assert pd.read_csv("s.csv")["objective"][2] == pytest.approx(0.0627550, rel=1e-6)
+    assert "signed_states" in result.stdout
+
+
+def test_fit_writes_a_problem_and_spares_its_input(run, tmp_path):
+    run("fit simulated-stock --initial unfished --draws 3 --price 4 --out stock.toml --draws-out draws.csv")
+    assert ho.load("stock.toml").parameters["price"] == 4
+    assert run("scenarios stock.toml --table draws.csv").stdout.count("True") == 3
+    before = (tmp_path / "draws.csv").read_text()
+    for line in ("fit draws.csv --out draws.csv", "scenarios stock.toml --table draws.csv --out draws.csv"):
+        assert "also an input" in run(line).stderr
+    assert (tmp_path / "draws.csv").read_text() == before
+
+
+def test_a_saved_policy_is_evaluated(run):
+    problem = "ricker-single --set horizon=5"
+    run(f"feedback {problem} --points 100 --range x=0:1 --out policy.json")
+    assert "policy.json earns most" in run(f"evaluate {problem} --policy policy.json --policy E=0.1").stdout
+    assert 'Did you mean "feedback"' in run(f"evaluate {problem} --policy feedbak").stderr
+
+
 def test_help_loads_no_heavy_library():
     command = [sys.executable, "-X", "importtime", "-m", "harvestopt", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "compare" in result.stdout
     assert not [name for name in ("pyomo", "sympy", "matplotlib", "pandas") if name in result.stderr]
-
-
-def test_the_public_names_exist():
-    assert all(callable(getattr(ho, name)) for name in ho.__all__)

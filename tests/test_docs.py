@@ -1,12 +1,16 @@
-"""Every snippet in the README and the docs runs."""
+"""Every snippet in the README and the docs runs, and so does every notebook."""
 
+import inspect
 import re
 import shlex
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 from typer.testing import CliRunner
 
+import harvestopt as ho
 from harvestopt.cli import app
 
 ROOT = Path(__file__).parents[1]
@@ -17,7 +21,13 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
+        for page in PAGES
+    ],
+)
 def test_snippets(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -26,7 +36,43 @@ def test_snippets(page, tmp_path, monkeypatch, capsys):
             exec(code, names)
         elif language == "text":
             assert code in capsys.readouterr().out
+        elif language == "toml":
+            Path("example.toml").write_text(code, "utf-8")
+            Path("prices.csv").write_text("price\n1\n2\n3\n")
+            ho.load("example.toml")
         elif language == "sh":
             for command in re.findall(r"^harvestopt (.*)", code, re.MULTILINE):
                 result = CliRunner().invoke(app, shlex.split(command, comments=True))
                 assert result.exit_code == 0, result.output
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings], (
+                    page.name
+                )
+
+
+def test_the_reference_gives_every_signature():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name in ho.__all__:
+        if inspect.isfunction(verb := getattr(ho, name)):
+            (written,) = re.findall(rf"`{name}\((.*?)\)`", reference)
+            assert re.findall(r"(?:^|, )(\w+)", written) == list(inspect.signature(verb).parameters)
+        else:
+            assert f"`{name}" in reference
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    assert any(
+        "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    )
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

@@ -121,6 +121,7 @@ def test_ctrl_c_inside_ipopt_stops_the_solve(callback, monkeypatch):
     assert len(calls) <= 5
 
 
+@pytest.mark.slow
 def test_threads_and_processes_give_the_same_answers():
     problems = [
         ho.load("ricker"),

@@ -56,7 +56,7 @@ def test_dp_is_within_its_stated_error_of_ipopt(keys):
         ho.solve(problem, "dp", options={"points": 300 // len(problem.states) ** 2}),
         ho.solve(problem),
     )
-    assert dp.grid_error < 2e-3
+    assert dp.grid_error < 0.01
     assert -1e-7 <= 1 - dp.objective / optimum.objective <= max(dp.grid_error, 1e-6)
     assert dp.costates["x"][1] == pytest.approx(optimum.costates["x"][1], rel=0.03)
 

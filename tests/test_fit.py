@@ -60,9 +60,12 @@ def test_gappy_indices_in_another_table():
     table = exact_series(lambda b: 0.5 * b * (1 - b / 1000), 1000)
     noise = np.exp(np.random.default_rng(0).normal(0, [0.02, 0.2], (25, 2)))
     indices = pd.DataFrame(table[["cpue"]].to_numpy() * noise * [1, 50], table["year"], ["north", "south"])
+    luck = np.exp(np.log(noise[8:, 1]).mean())
     indices.iloc[::3, 0] = indices.iloc[:8, 1] = np.nan
     fit = ho.fit(table[["year", "catch"]], initial="unfished", indices=indices.assign(north_se=0.1), draws=0)
-    assert fit.parameters[["r", "q_north", "q_south"]].tolist() == pytest.approx([0.5, 0.01, 0.5], rel=0.12)
+    assert fit.parameters[["r", "q_north", "q_south"]].tolist() == pytest.approx(
+        [0.5, 0.01, 0.5 * luck], rel=0.06
+    )
     assert fit.parameters["sigma_south"] > 5 * fit.parameters["sigma_north"]
     assert 'Not used: "north_se"' in fit.summary()
 
@@ -72,7 +75,7 @@ def test_an_index_without_contrast_warns():
         {"year": range(15), "catch": 10.0, "index": np.random.default_rng(0).lognormal(0, 0.1, 15)}
     )
     fit = ho.fit(table, initial="unfished", draws=0)
-    assert any(warning.startswith("K is not identified") for warning in fit.warnings)
+    assert "Do not base advice" in fit.warnings[0]
     assert "not identified" in fit.to_problem().description
 
 

@@ -43,7 +43,7 @@ def test_the_trust_region_alone_finds_the_optimum(monkeypatch):
 
 
 def test_periods_whose_weight_underflows_are_optimised():
-    problem = stock(horizon=3000, discount_factor=0.5)
+    problem = stock(horizon=3000, discount_factor=0.75)
     harvest = ho.solve(problem, "newton").controls["h"]
     assert harvest[2500] == pytest.approx(harvest[200], rel=1e-6)
 

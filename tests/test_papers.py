@@ -49,7 +49,13 @@ def test_the_published_ricker_table_follows_from_a_linear_cost():
     assert scores == [0.047594, 0.046341, 0.047082, 0.046982, 0.027496]
 
 
-@pytest.mark.parametrize("name", ho.catalogue().index)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "food-chain-profit"))
+        for name in ho.catalogue().index
+    ],
+)
 def test_the_sweep_confirms_ipopt(name):
     ipopt, sweep = solved(name), solved(name, "sweep")
     assert sweep.objective == pytest.approx(ipopt.objective, rel=1e-6)

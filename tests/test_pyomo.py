@@ -123,11 +123,11 @@ def test_a_variable_of_the_users_own(model):
 def test_a_nonlinear_function_of_a_long_sum():
     problem = PROBLEM.replace(horizon=100, discount_factor=1)
     model = ho.to_pyomo(problem)
-    model.objective.expr -= 0.01 * sum(model.control.values()) ** 2
+    model.objective.expr -= 0.002 * sum(model.control.values()) ** 2  # more gives pulses, with many optima
     assert_same(
         model,
         problem.replace(
-            states={"total": 0}, dynamics={"total": "total + h"}, terminal_reward="-0.01*total^2"
+            states={"total": 0}, dynamics={"total": "total + h"}, terminal_reward="-0.002*total^2"
         ),
     )
 

@@ -82,6 +82,7 @@ def test_an_interrupted_run_keeps_what_it_finished(monkeypatch):
     assert table["error"].tolist() == ["", grid.INTERRUPTED]
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_table():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pd.testing.assert_frame_equal(
@@ -89,6 +90,7 @@ def test_processes_give_the_same_table():
         )
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_table():
     distributed = pytest.importorskip("distributed")
     options = {

@@ -31,7 +31,8 @@ def written(folder, content):
         CLEAN.replace(",", "\t").encode("utf-16"),
         "Année;Landings (t);CPUE\n2001;1.020,5;1,5\n2002;0;NA\n2003;743;0,25\n".encode("cp1252"),
         "Catch and CPUE by year\n\nYR\tCT   cpue\n2003 743 .25\n\n2001  1020.5\t1.5\n2002 0 NA\n",
-        'Catch, by year,,\n,,,\nyear,total catch,catch rate,cpue_se\n2001,"1,020.5",1.5,1\n2002,0,-,1\n2003,743,0.25,1\nSource: us,,,',
+        "Catch, by year,,\n,,,\nyear,total catch,catch rate,cpue_se\n"
+        '2001,"1,020.5",1.5,1\n2002,0,-,1\n2003,743,0.25,1\nSource: us,,,',
         "# year catch index\n2001 1020.5 1.5\n# closed\n2002 0 nan\n2003 743 2.5e-1",
         "sep=;\n;Year;Catch;Index;\n;2001;1 020,5;1,5;\n;2002;0;;\n;2003;743;0,25;",
     ],

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import repeat
 from typing import Any
 
@@ -105,9 +105,9 @@ def _add_symbols(model: Any, problem: Problem, periods: int) -> dict[str, Any]:
     )
 
     floors = {name: (None if name in problem.signed_states else 0, None) for name in problem.states}
-    model.state = pyo.Var(model.states, model.times, bounds=lambda _, name, t: floors[name])
+    model.state = pyo.Var(model.states, model.times, bounds=_by_name(floors))
     checkpoint()
-    model.control = pyo.Var(model.controls, model.periods, bounds=lambda _, name, t: problem.controls[name])
+    model.control = pyo.Var(model.controls, model.periods, bounds=_by_name(problem.controls))
     for name, value in problem.states.items():
         model.state[name, 0].fix(value)
 
@@ -118,6 +118,12 @@ def _add_symbols(model: Any, problem: Problem, periods: int) -> dict[str, Any]:
     for name in series:
         symbols[name].append(symbols[name][-1])
     return symbols
+
+
+def _by_name(bounds: Mapping[str, Any]) -> Any:
+    """Pyomo sets one pair for all far quicker than it calls a rule for each."""
+    distinct = set(bounds.values())
+    return distinct.pop() if len(distinct) == 1 else lambda _, name, t: bounds[name]
 
 
 def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str, Any]) -> None:

@@ -119,7 +119,7 @@ class Likelihood:
             normal = slopes @ slopes.swapaxes(1, 2)
             normal += (damping[live] + 1e-13 * np.trace(normal, axis1=1, axis2=2))[:, None, None] * eye
 
-            def towards(gaps: Array, normal: Array = normal, slopes: Array = slopes) -> Array:
+            def towards(gaps: Array, normal: Array = normal, slopes: Array = slopes) -> Any:
                 return np.linalg.solve(normal, slopes @ np.nan_to_num(gaps)[:, :, None])[:, :, 0]
 
             # The valleys are narrow and curved, so a second solve bends the step to follow them.

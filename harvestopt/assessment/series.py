@@ -33,7 +33,7 @@ class Series(NamedTuple):
 
 
 def role_of(heading: str) -> str:
-    """ "year", "catch", "index" or nothing. Units in brackets, and numbers, do not count."""
+    """One of "year", "catch" and "index", or nothing. Units in brackets, and numbers, do not count."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"[(\[].*[)\]]|/.*", "", heading).casefold())
     if _ABOUT_A_SERIES.intersection(re.findall(r"[^\W\d_]+", heading.casefold())):
         return ""
@@ -131,13 +131,15 @@ def _years(table: Table, name: str | None) -> Indices:
         (label, [cell.year if isinstance(cell, datetime.date) else cell for cell in row])
         for label, row in table.rows
     ]
-    years, seen = replace(table, rows=dated).numbers(column), {}
+    years = replace(table, rows=dated).numbers(column)
+    seen: dict[float, int] = {}
     for row, year in enumerate(years.tolist()):
         if not year.is_integer() or abs(year) > 1e6:
             raise ProblemError(f"{table.place(row)}: the year is {year:g}. Give a whole year.")
         if year in seen:
+            first = table.place(seen[year]).split(", ")[-1]
             raise ProblemError(
-                f"{table.place(row)}: the year {year:g} is repeated (first at {table.place(seen[year]).split(', ')[-1]}). "
+                f"{table.place(row)}: the year {year:g} is repeated (first at {first}). "
                 "Give one row for each year."
             )
         seen[year] = row
@@ -147,7 +149,7 @@ def _years(table: Table, name: str | None) -> Indices:
 def _positive(table: Table, column: int, years: Indices, *, gaps: bool) -> Array:
     """A catch may be zero but not missing; an index may be missing but not zero."""
     values, name = table.numbers(column, gaps=True), table.headings[column]
-    for row in np.flatnonzero(values <= 0 if gaps else ~(values >= 0)):
+    for row in np.flatnonzero(values <= 0 if gaps else ~(values >= 0)).tolist():
         shown = "missing" if np.isnan(values[row]) else f"{values[row]:g}"
         remedy = (
             "An index must be above 0; for a gap leave the cell empty"

@@ -58,7 +58,7 @@ def changed_problem(
     return problem.replace(**changes) if changes else problem
 
 
-def interval(text: object) -> list[Any]:
+def interval(text: object) -> Any:
     """`low:high`, of which either may be left out."""
     return [_value(end) if end else None for end in str(text).split(":")]
 

@@ -150,7 +150,7 @@ def evaluate(
                     if policies:
                         raise
                     typer.echo(f"{word} is left out. {error}", err=True)
-        floor = limit and constant(limit)
+        floor = constant(limit) if limit else None
         return ho.evaluate(problem, chosen, runs=runs, seed=seed, periods=periods, limit=floor, catch=catch)
 
     deliver(compute, out, plot, spinner=False)

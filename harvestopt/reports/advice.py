@@ -22,6 +22,7 @@ from harvestopt.models.problem import Problem
 from harvestopt.reports.figures import plot
 from harvestopt.reports.mathml import statement
 from harvestopt.reports.pages import Section, formulas, page
+from harvestopt.reports.path_figures import MOST_PANELS
 from harvestopt.solvers.solution import Solution
 
 _FIRST_PERIODS = 10
@@ -83,7 +84,7 @@ def _report(
 
 
 def _path_panels(problem: Problem) -> int:
-    return min(len(problem.states), 12) + min(len(problem.controls), 12)
+    return min(len(problem.states), MOST_PANELS) + min(len(problem.controls), MOST_PANELS)
 
 
 def _amount(value: float, digits: int) -> str:
@@ -102,9 +103,10 @@ def _advice(solution: Solution | None, comparison: Comparison | None, figure: An
         return section
     problem, frame = solution.problem, solution.to_frame()
     harvest, middle = [*problem.controls, *{"catch"} & set(problem.definitions)], len(solution.controls) // 2
+    later = frame[[*problem.states, *harvest][-8:]].iloc[middle]
     answer = [
         f"In period {problem.first_period} take {_levels(frame[harvest].iloc[0])}.",
-        f"By period {frame.index[middle]} the path has {_levels(frame[[*problem.states, *harvest][-8:]].iloc[middle])}.",
+        f"By period {frame.index[middle]} the path has {_levels(later)}.",
         f"It earns {_amount(solution.objective, 7)} in all" + ", discounted" * (problem.discount_factor < 1),
     ]
     if comparison and (constant := comparison.solutions.get("constant")):
@@ -124,9 +126,7 @@ def _advice(solution: Solution | None, comparison: Comparison | None, figure: An
     section.figure(figure, slice(_path_panels(problem)))
     section.table(frame[:_FIRST_PERIODS].drop(columns=[f"costate_{name}" for name in problem.states]))
     if len(frame) > _FIRST_PERIODS:
-        section.blocks.append(
-            ("text", "The whole path, with each stock's costate: what one more unit of it would add.")
-        )
+        section.say("The whole path, with each stock's costate: what one more unit of it would add.")
         section.table(frame)
     return section
 
@@ -152,15 +152,17 @@ def _problem(problem: Problem) -> Section:
 
 def _certificate(solution: Solution) -> Section:
     section, certificate = Section("The certificate"), solution.certificate
+    missed = max(certificate.dynamics, certificate.constraints, 1e-16)
+    unbalanced = max(certificate.stationarity, 1e-16)
     section.say(
         "The path was checked against the equations themselves, whatever the solver said. It obeys the dynamics, "
-        f"the bounds and the constraints to {max(certificate.dynamics, certificate.constraints, 1e-16):.0e} of their size."
+        f"the bounds and the constraints to {missed:.0e} of their size."
     )
     if math.isnan(certificate.stationarity):
         section.say("It is feasible. It was not tested for being a maximum.")
     else:
         section.say(
-            f"In every period, what more harvest would gain balances what it would cost, to {max(certificate.stationarity, 1e-16):.0e}, "
+            f"In every period, what more harvest would gain balances what it would cost, to {unbalanced:.0e}, "
             f"unless a bound holds it. {_CURVATURE[certificate.second_order]} That makes it a local optimum: a very "
             "different path might still do better, and the answer is only as good as the model."
         )

@@ -73,7 +73,8 @@ def _objective(problem: Problem) -> str:
         factor = problem.discount_factor
         return f'<msup>{number(factor)}{power}</msup><mspace width="0.2em"/>' * (factor < 1)
 
-    total = f"<munderover><mo>∑</mo><mrow><mi>t</mi><mo>=</mo><mn>0</mn></mrow>{number(problem.horizon - 1)}</munderover>"
+    last = number(problem.horizon - 1)
+    total = f"<munderover><mo>∑</mo><mrow><mi>t</mi><mo>=</mo><mn>0</mn></mrow>{last}</munderover>"
     terms = [f"{total}{weight('<mi>t</mi>')}<msub><mtext>reward</mtext><mi>t</mi></msub>"] * bool(
         problem.reward
     )

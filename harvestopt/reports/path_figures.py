@@ -19,7 +19,7 @@ from harvestopt.solvers.solution import Solution
 from harvestopt.solvers.solve import solve
 from harvestopt.solvers.survey import Survey, score
 
-_MOST_STATES = 12
+MOST_PANELS = 12
 _STYLES: dict[str, dict[str, Any]] = {
     "best constant": {"color": ORANGE, "linestyle": "--"},
     NO_HARVEST: {"color": GREY, "linestyle": ":"},
@@ -73,14 +73,14 @@ def _optimum_figure(solution: Solution, constant: Solution | None, optima: Mappi
 
 def _figure(run: Run, how: str, panels: list[Panel]) -> Figure:
     count = len(run.problem.states)
-    cut = f" (the first {_MOST_STATES} of {count} states)" if count > _MOST_STATES else ""
+    cut = f" (the first {MOST_PANELS} of {count} states)" if count > MOST_PANELS else ""
     return draw(f"{run.problem.name or 'Problem'} ({how}): objective {run.objective:.7g}{cut}", panels)
 
 
 def _path_panels(runs: Mapping[str, Run]) -> list[Panel]:
     problem = next(iter(runs.values())).problem
-    states = [partial(_state, runs, name) for name in list(problem.states)[:_MOST_STATES]]
-    return [*states, *(partial(_control, runs, name) for name in list(problem.controls)[:_MOST_STATES])]
+    states = [partial(_state, runs, name) for name in list(problem.states)[:MOST_PANELS]]
+    return [*states, *(partial(_control, runs, name) for name in list(problem.controls)[:MOST_PANELS])]
 
 
 def _over_time(axes: Axes, quantity: str) -> None:
@@ -125,7 +125,7 @@ def _control(runs: Mapping[str, Run], name: str, axes: Axes) -> None:
 
 
 def _costates(solution: Solution, axes: Axes) -> None:
-    for number, (name, values) in enumerate(list(solution.costates.items())[:_MOST_STATES]):
+    for number, (name, values) in enumerate(list(solution.costates.items())[:MOST_PANELS]):
         axes.plot(values, label=name, **line_style(number))
     _over_time(axes, "costate (present value)")
     legend(axes)

@@ -190,7 +190,7 @@ def _simulate(
         taken += step.extra.mean()
         changed += 0 if harvest is None else np.abs(step.extra - harvest).mean()
         cut += (np.abs(controls - wanted) > 1e-6 * np.abs(wanted)).any(axis=1).mean()
-        lost = ~np.isfinite(step.states).all(axis=1)
+        lost = ~np.isfinite(step.states.sum(axis=1))
         rewards += np.where(lost, np.nan, problem.discount_factor**t * step.reward)
         states, harvest = np.where(lost[:, None], states, step.states), step.extra
         fallen |= (states < floors).any(axis=1)

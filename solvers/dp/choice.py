@@ -73,7 +73,7 @@ class Chooser:
 
     def lattice(self, states: Array, t: int, search: Search) -> Iterator[tuple[slice, Trial]]:
         """The trials of every level of the controls, for a stretch of the states at a time."""
-        levels = np.array(list(product(*np.linspace(*self.box, search.levels).T)))
+        levels = np.array(list(product(*np.linspace(self.box[0], self.box[1], search.levels).T)))
         count = max(1, _ROWS_AT_ONCE // (len(levels) * len(self.weights)))
         for start in range(0, len(states), count):
             here = states[start : start + count]

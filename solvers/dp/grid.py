@@ -77,10 +77,10 @@ def graded(lower: Array, upper: Array, visited: Array, points: Sequence[int]) ->
     """Two fifths of each axis's points spread evenly, and the rest around the states that paths visit."""
     axes, spread = [], np.linspace(-1, 1, 101) ** 3
     for low, high, seen, count in zip(lower, upper, visited.T, points, strict=True):
-        seen = np.quantile(seen, np.linspace(0, 1, 150))[:, None]
+        initial, seen = seen[0], np.quantile(seen, np.linspace(0, 1, 150))[:, None]
         near = np.concatenate([seen + 0.15 * (high - low) * spread, seen * np.exp(0.7 * spread)])
         # A stock that dwindles for ever would draw points without end.
-        least = min(1e-3 * (high - low), 0.5 * abs(visited[0, len(axes)] - low) or np.inf)
+        least = min(1e-3 * (high - low), 0.5 * abs(initial - low) or np.inf)
         near = near[(near > low + least) & (near < high)]
         cloud = np.concatenate([np.linspace(low, high, 2 + max(1000, 2 * len(near) // 3)), near])
         # Between a few quantiles the points are even, so that repeated states cannot pile them up.

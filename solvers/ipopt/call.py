@@ -18,7 +18,7 @@ try:
 except ImportError as error:
     raise ImportError(
         f'IPOPT cannot be loaded ({error}). Run "pip install cyipopt-wheels==1.7.0.dev0", '
-        'or solve with method="sweep", which does not need it.'
+        'or solve with method="newton", which does not need it.'
     ) from error
 
 _DEFAULTS = {

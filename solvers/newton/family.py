@@ -77,7 +77,7 @@ class _Member(Stage):
         last = self.periods
         if math.isinf(self.problem.horizon):
             last -= (self.periods - shown_periods(self.problem)) // 3
-        return [each._replace(times=each.times[:last]) for each in Stage.requirements.func(self)]
+        return [each._replace(times=each.times[:last]) for each in super().requirements]
 
     def data_of(self, problem: Problem) -> Array:
         data = np.empty((self.periods + 1, len(self.family.inputs) + 1))

@@ -34,7 +34,7 @@ def converge(stage: Stage, rows: Array, tol: float = TOLERANCE, max_iter: int = 
     done, history = np.zeros(len(rows), bool), []
     least, idle = np.full(len(rows), np.inf), np.zeros(len(rows), int)
     # Rounding would seed a stock that is absent, and the seed might grow.
-    live = np.flatnonzero(rows[:, :, :n].any(axis=1).all(axis=1))
+    live = np.flatnonzero(np.abs(rows[:, :, :n]).max(axis=1).min(axis=1) > 0)
     for steps in range(-1, min(max_iter, _MOST_STEPS) + 1):
         checkpoint()
         if not len(live):
@@ -52,7 +52,8 @@ def converge(stage: Stage, rows: Array, tol: float = TOLERANCE, max_iter: int = 
         least[live] = np.fmin(least[live], residual)
         going = ~done[live] & (idle[live] < _PATIENCE) & np.isfinite(residual) & (steps < max_iter)
         if not going.all():
-            live, gaps, slopes, gradient, held = (a[going] for a in (live, gaps, slopes, gradient, held))
+            live, held = live[going], held[going]
+            gaps, slopes, gradient = gaps[going], slopes[going], gradient[going]
         if len(live):
             system = Banded(slopes, work.bends(live), held, discount)
             move = system.solve(gradient - PENALTY * _across(slopes, gaps, discount))
