@@ -13,7 +13,7 @@ test-slow: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist worksteal -m slow
 
 notebooks: .venv/installed-dev
-	$(BIN)/python notebooks/refresh.py
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
