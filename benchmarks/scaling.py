@@ -1,6 +1,6 @@
-"""Time and memory on the long `fractional` problem, how both grow with the horizon, and two analyses.
+"""How time and memory grow with the horizon, and some other verbs.
 
-    python benchmarks/scaling.py
+    python benchmarks/scaling.py [--dp]
 
 Each figure comes from a fresh process. Times exclude imports; memory is the process's peak, imports included.
 """
@@ -12,6 +12,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ import pandas as pd
 import harvestopt as ho
 
 RUNS = [
-    ("fractional", 6000),
     ("stage-structured", 6000),
     ("stage-structured", 60000),
 ]
@@ -47,7 +47,12 @@ def measure(name: str, horizon: int, method: str) -> dict[str, Any]:
         timed(_Solver, "solve", "run")
         for callback in ("objective", "gradient", "constraints", "jacobian", "hessian"):
             timed(ScaledProgram, callback, "callbacks")
-    seconds = ho.solve(ho.load(name).replace(horizon=horizon), method).seconds
+    seconds = ho.solve(
+        ho.load(name).replace(horizon=horizon),
+        method,
+        time_limit=None,
+        options={"points": 101} if method == "dp" else None,
+    ).seconds
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     share = f"{spent['callbacks'] / spent['run']:.0%}" if spent["run"] else ""
     return {
@@ -74,16 +79,33 @@ if __name__ == "__main__":
         rows = [
             pool.submit(measure, *run, method).result()
             for run in RUNS
-            for method in ("ipopt", "sweep", "newton")
+            for method in ("ipopt", "sweep", "newton", "constant")
+        ]
+        rows += [
+            pool.submit(measure, "ricker-single", T, "dp").result()
+            for T in (6000, 60000)
+            if "--dp" in sys.argv
         ]
     print(pd.DataFrame(rows).to_string(index=False))
 
     bifurcation, problem = ho.bifurcation, ho.load("ricker")
+    reed = ho.load(Path(__file__).parents[1] / "tests" / "cases" / "constant-escapement.toml").replace(
+        horizon=np.inf,
+        shocks={"z": {"distribution": "uniform", "low": 0.8, "high": 1.2}},
+        dynamics={"x": "z*(escapement + r*escapement*(1 - escapement/K))"},
+    )
+    policies: list[Any] = []
     for label, work in (
         (
             "bifurcation of ricker, 1,000 values × 2,000 steps",
             lambda: bifurcation(problem, "r", np.linspace(1, 5, 1000)),
         ),
+        ("feedback on Reed's model", lambda: policies.append(ho.feedback(reed))),
+        (
+            "evaluate its policy, 10,000 runs × 100 periods",
+            lambda: ho.evaluate(reed, policies[0], runs=10_000, periods=100),
+        ),
+        ("fit of simulated-stock", lambda: ho.fit("simulated-stock")),
         ("harvestopt reproduce --out DIR, imports included", reproduce),
     ):
         began = time.perf_counter()

@@ -47,6 +47,10 @@ class Equations:
         self.controlled = self._depending_on(problem.controls)
         self.control_constraints = [c for c in constraints if names_in(c.slack) & self.controlled]
         self.state_constraints = [c for c in constraints if not names_in(c.slack) & self.controlled]
+        self._drawn = self._depending_on(problem.shocks)
+        self.constraints_meet_shocks = bool(self.state_constraints or self.terminal_constraints) or any(
+            names_in(relation.slack) & self._drawn for relation in self.control_constraints
+        )
         self._check_timing(problem)
 
     def uses(self, name: str) -> bool:
@@ -142,13 +146,12 @@ class Equations:
 
     def _check_timing(self, problem: "Problem") -> None:
         varying = self._depending_on([*problem.states, *problem.controls])
-        drawn = self._depending_on(problem.shocks)
         for where, tree in self.sources.items():
             names = names_in(tree)
             between_periods = where.startswith("constraints") and not names & self.controlled
-            if names & drawn and (where.startswith("terminal_") or between_periods):
+            if names & self._drawn and (where.startswith("terminal_") or between_periods):
                 raise ProblemError(
-                    f'{where} uses "{min(names & drawn)}", but a shock is drawn only after a control is chosen. '
+                    f'{where} uses "{min(names & self._drawn)}", but a shock is drawn only after a control is chosen. '
                     "Use states and parameters, or carry the shock as a state."
                 )
             if where.startswith("terminal_") and (controlled := names & self.controlled):

@@ -120,15 +120,19 @@ class Problem:
             if key in _TABLES and change is not None:
                 change = {**getattr(self, key), **fields.table(change, key, lambda entry, _: entry)}
             keys[key] = change
-        if changes.get("shocks") and "parameters" not in changes:  # a parameter may become a shock
-            keys["parameters"] = {
-                name: value for name, value in self.parameters.items() if name not in keys["shocks"]
-            }
+        # A parameter may become a shock, and a shock a parameter.
+        for new, old in (("shocks", "parameters"), ("parameters", "shocks")):
+            if changes.get(new) is not None and old not in changes:
+                keys[old] = {
+                    name: value for name, value in getattr(self, old).items() if name not in keys[new]
+                }
         changed = Problem(**keys)
         for table, user in (("parameters", "parameter"), ("controls", "control"), ("shocks", "shock")):
             before = getattr(self, table)
             for name in getattr(changed, table):
-                if name not in before and name not in self.shocks and not changed._equations.uses(name):
+                if name not in (*before, *self.shocks, *self.parameters) and not changed._equations.uses(
+                    name
+                ):
                     raise ProblemError(
                         f'"{name}" is not a {user} of this problem, and no equation uses it. '
                         + suggest(name, list(before))

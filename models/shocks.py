@@ -69,7 +69,14 @@ class Shock(Mapping[str, Any]):
             nodes, weights = np.polynomial.legendre.leggauss(count)
             return self.quantiles((nodes + 1) / 2), weights / 2
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        return self.quantiles(ndtr(nodes)), weights / weights.sum()
+        return self.quantiles(ndtr(nodes.clip(-7, 7))), weights / weights.sum()
+
+    def extremes(self) -> _Array:
+        """What to guard against: each listed outcome, or the ends of the range, or its 0.1% and 99.9% points."""
+        if self["distribution"] == "discrete":
+            return self._outcomes[0]
+        ends = np.array(self._frozen.support(), float)
+        return ends if np.isfinite(ends).all() else self.quantiles(np.array([0.001, 0.999]))
 
     @cached_property
     def _mean(self) -> float:

@@ -61,6 +61,8 @@ def test_a_report_on_a_failed_solve_recommends_nothing(tmp_path):
 def test_any_table_can_be_a_page(tmp_path):
     ho.save(pd.DataFrame({HOSTILE: [HOSTILE], "note": [1.5]}), tmp_path / "t.html")
     page = Page(tmp_path / "t.html")
+    ho.save(ho.optimality_conditions(stock()), tmp_path / "c.html")
+    assert Page(tmp_path / "c.html").links[0].startswith("data:image")
     assert (page.text["th"][1], page.text["td"]) == (HOSTILE, ["0", HOSTILE, "1.5"])
 
 

@@ -14,7 +14,7 @@ VERBS = {
     "catalogue": "",
     "compare": "problem constants * methods starts time_limit",
     "evaluate": "problem policies * runs seed periods limit catch progress",
-    "feedback": "problem * points ranges time_limit",
+    "feedback": "problem * points ranges nodes time_limit",
     "fit": "data model initial * indices year catch index sheet draws seed",
     "fixed_points": "problem controls * algebra_seconds",
     "load": "source",

@@ -146,3 +146,17 @@ def test_planning_again_pays_with_six_states():
     policies = {"receding": ho.receding_horizon(problem), "open loop": ho.solve(problem, "newton")}
     behind = ho.evaluate(problem, policies, runs=40).to_frame().loc["open loop"]
     assert behind["gap"] > 2 * behind["gap_error"]
+
+
+def test_a_floor_is_guarded_against_the_worst_shock():
+    problem = noisy(stats.uniform(0.5, 1), constraints=["x >= 0.5"], horizon=4)
+    policy = ho.feedback(problem, points=200, nodes=5)
+    assert policy({"x": 0.5}, t=3)["h"] == pytest.approx(0.125)
+    assert ho.evaluate(problem, policy, limit=0.4999).to_frame()["risk"].item() == 0
+
+
+def test_a_parameter_becomes_a_shock_and_back():
+    plain = ho.load("ricker")
+    uncertain = plain.replace(shocks={"r": stats.norm(1.6, 0.1)})
+    assert "r" not in uncertain.parameters
+    assert uncertain.replace(parameters={"r": 1.6}) == plain

@@ -24,7 +24,7 @@ from harvestopt.solvers.solution import Solution
 
 @np.errstate(all="ignore")
 def sensitivity(solution: Solution) -> pd.DataFrame:
-    """The `value`, `derivative` and `elasticity` for each parameter and initial state.
+    """The `value`, `derivative` and `elasticity` for each parameter, shock's mean and initial state.
 
     For a per-period parameter, the derivative is for the same amount added in every period, the elasticity
     is for the same factor, and the value is the mean.

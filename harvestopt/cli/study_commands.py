@@ -93,7 +93,7 @@ def feedback(
     def compute() -> Any:
         ends = {name: interval(text) for name, text in assignments(ranges, "--range").items()}
         return ho.feedback(
-            changed_problem(source, settings), points=points, ranges=ends, time_limit=time_limit
+            changed_problem(source, settings), points=points, ranges=ends, nodes=nodes, time_limit=time_limit
         )
 
     deliver(compute, out, plot)

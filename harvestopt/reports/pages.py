@@ -59,10 +59,11 @@ def _cell(value: Any) -> str:
 
 
 def _picture(figure: Figure) -> Picture:
-    image, axes = io.BytesIO(), figure.axes[0]
+    image = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "harvestopt"}):
         figure.savefig(image, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    caption = " against ".join(filter(None, [axes.get_ylabel(), axes.get_xlabel()])) or "figure"
+    labels = [label for axes in figure.axes[:1] for label in (axes.get_ylabel(), axes.get_xlabel()) if label]
+    caption = " against ".join(labels) or "figure"
     return Picture("data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode(), caption)
 
 

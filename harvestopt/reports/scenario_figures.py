@@ -88,6 +88,7 @@ def _spread(values: pd.Series, axes: Axes) -> None:
     axes.hist(values, bins=25 if high - low > 1e-9 * abs(middle) else 1, color=BLUE)
     axes.axvline(middle, color=VERMILION, label=f"median {middle:.4g}")
     axes.axvspan(low, high, color=GREY, alpha=0.15, zorder=0, label=f"90%: {low:.4g} to {high:.4g}")
+    axes.margins(y=0.3)
     axes.set(xlabel=_label(str(values.name)), ylabel="scenarios")
     legend(axes)
 

@@ -98,6 +98,8 @@ def evaluate(
     catch = usual if catch is None else fields.equation(catch, "catch")
     transition = Transition(problem, [equations_of(problem).parse(catch, "catch")])
     named = policies if isinstance(policies, Mapping) else {"policy": policies}
+    if len(named) > 1 and named.keys() <= problem.controls.keys():  # one constant policy, not several
+        named = {"policy": named}
     if not named:
         raise ProblemError(
             'There are no policies. Give them by name, such as {"optimal": feedback(problem)}.'

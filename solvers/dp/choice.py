@@ -13,6 +13,7 @@ import numpy as np
 
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.kernel import Array
+from harvestopt.models.problem import equations_of
 from harvestopt.models.shocks import joint_quadrature
 from harvestopt.models.transition import Transition
 from harvestopt.solvers.dp.grid import Grid, Located
@@ -62,10 +63,18 @@ class Choice(NamedTuple):
 class Chooser:
     def __init__(self, transition: Transition, grid: Grid, box: Array, nodes_per_shock: int) -> None:
         self.transition, self.grid, self.box = transition, grid, box
-        self.draws, self.weights = joint_quadrature(transition.problem.shocks, nodes_per_shock)
-        self._typical = int(
-            np.abs((self.draws - transition.means) / np.ptp(self.draws, axis=0).clip(1e-300)).sum(1).argmin()
-        )
+        problem, equations = transition.problem, equations_of(transition.problem)
+        self.draws, self.weights = joint_quadrature(problem.shocks, nodes_per_shock)
+        distances = np.abs(self.draws - transition.means) / np.ptp(self.draws, axis=0).clip(1e-300)
+        self._typical = int(distances.sum(axis=1).argmin())
+        self._guarded = [self._typical]  # the outcomes under which the constraints must hold
+        if problem.shocks and equations.constraints_meet_shocks:
+            extremes = list(product(*(shock.extremes() for shock in problem.shocks.values())))
+            self._guarded += range(len(self.draws), len(self.draws) + len(extremes))
+            self.draws, self.weights = (
+                np.vstack([self.draws, extremes]),
+                np.pad(self.weights, (0, len(extremes))),
+            )
         # Each constraint is measured against its own range over the grid.
         sample, horizon = grid.nodes[:: len(grid.nodes) // 500 + 1], transition.problem.horizon
         self._slack_sizes = _sizes(transition.step(sample[:, None], box, 0, transition.means).slacks)
@@ -123,9 +132,11 @@ class Chooser:
         # Bad luck may empty a stock; a control may not plan to.
         for k in np.flatnonzero(transition.stocks):
             np.maximum(impossible, following[self._typical, ..., k] / -widths[k], out=impossible)
-        _raise_to_misses(impossible, step.slacks, self._slack_sizes)
+        _raise_to_misses(impossible, step.slacks[self._guarded], self._slack_sizes)
         if len(self._floor_sizes):
-            _raise_to_misses(margin, transition.state_slacks(following, t + 1), self._floor_sizes)
+            _raise_to_misses(
+                margin, transition.state_slacks(following[self._guarded], t + 1), self._floor_sizes
+            )
         everything = (
             reward + impossible + margin + sum(following[..., k].sum(axis=0) for k in range(len(widths)))
         )

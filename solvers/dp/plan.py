@@ -15,6 +15,7 @@ _MOST_EFFORT = 6e7  # with the points chosen here
 _MOST_NUMBERS = 1e8  # in the tables, or in one pass over the grid
 _POINTS = {1: (101, 4001), 2: (25, 161), 3: (13, 35)}  # on each axis: least and most
 _MOST_OUTCOMES = 400
+_MOST_NODES = 101
 _INSTEAD = "Use receding_horizon(problem) for a policy, or solve(problem) for a path."
 
 
@@ -24,19 +25,25 @@ class Plan(NamedTuple):
     nodes_per_shock: int
 
     def coarser(self) -> "Plan":
-        return Plan([count // 2 + 1 for count in self.points], self.search, max(3, self.nodes_per_shock - 2))
+        return Plan(
+            [count // 2 + 1 for count in self.points],
+            self.search,
+            max(2, 2 * self.nodes_per_shock // 3) | (self.nodes_per_shock > 3),
+        )
 
 
-def plan_for(problem: Problem, points: Any = None, effort: float = EFFORT) -> Plan:
+def plan_for(problem: Problem, points: Any = None, nodes: Any = None, effort: float = EFFORT) -> Plan:
     _require_suitable(problem)
     n, m = len(problem.states), len(problem.controls)
     search = Search({1: 25, 2: 9, 3: 5}[m], (12 if m == 1 else 8) if n == 1 else 4)
-    nodes_per_shock = {0: 1, 1: 7, 2: 5}.get(len(problem.shocks), 3)
+    nodes_per_shock = {0: 1, 1: 11 if n == 1 else 7, 2: 5}.get(len(problem.shocks), 3)
+    if nodes is not None:
+        nodes_per_shock = min(fields.whole_number(nodes, "nodes", least=3), _MOST_NODES)
     outcomes = math.prod(len(shock.quadrature(nodes_per_shock)[0]) for shock in problem.shocks.values())
     if outcomes > _MOST_OUTCOMES:
         raise NotApplicable(
             f"The shocks have {outcomes:,} joint outcomes, and a grid can take {_MOST_OUTCOMES}. "
-            f"Merge some. {_INSTEAD}"
+            f"Merge some, or use fewer nodes. {_INSTEAD}"
         )
     periods = problem.horizon if math.isfinite(problem.horizon) else 1
     passes = periods if math.isfinite(problem.horizon) else TYPICAL_IMPROVEMENTS
@@ -54,7 +61,11 @@ def plan_for(problem: Problem, points: Any = None, effort: float = EFFORT) -> Pl
             f"Shorten the horizon, or set it to inf, or insist with points={least}. {_INSTEAD}"
         )
     if points is not None:
-        given = points if hasattr(points, "items") else dict.fromkeys(problem.states, points)
+        given = (
+            points
+            if hasattr(points, "items")
+            else dict.fromkeys(problem.states, fields.number(points, "points"))
+        )
         require_known(given, problem.states, "a state")
         counts |= fields.table(
             given, "points", lambda value, where: fields.whole_number(value, where, least=5)

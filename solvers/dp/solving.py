@@ -33,16 +33,18 @@ def feedback(
     *,
     points: int | Mapping[str, int] | None = None,
     ranges: Mapping[str, tuple[float, float]] | None = None,
+    nodes: int | None = None,
     time_limit: float | None = clock.TIME_LIMIT,
 ) -> Policy:
     """The best controls at every state, from the Bellman equation. For up to three states and three controls.
 
     points: on each state's axis, or by state. By default, as many as take a few seconds.
     ranges: the ends of a state's axis. By default they are found from the paths that the stock can take.
+    nodes: of the quadrature, for each continuous shock; at most 101.
     time_limit: in seconds; None for no limit.
     """
     require_controls(require_problem(problem, "feedback"))
-    plan, seconds = plan_for(problem, points), clock.read_time_limit(time_limit)
+    plan, seconds = plan_for(problem, points, nodes), clock.read_time_limit(time_limit)
     try:
         with clock.limited_to(seconds):
             return solve_policy(problem, plan, ranges)[0]
@@ -90,7 +92,7 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
         bellman_residual=residual,
         refinement_change=change,
         outside_share=outside,
-        warnings=_warnings(first, max(residual, change), outside),
+        warnings=_warnings(problem, first, max(residual, change), outside),
         _axes=tuple(chooser.grid.axes),
         _box=chooser.box,
         _nodes_per_shock=plan.nodes_per_shock,
@@ -144,12 +146,13 @@ def _require_feasible(first: Choice, problem: Problem) -> None:
         )
 
 
-def _warnings(first: Choice, error: float, outside: float) -> tuple[str, ...]:
+def _warnings(problem: Problem, first: Choice, error: float, outside: float) -> tuple[str, ...]:
     warnings = []
     if first.miss[0] > FEASIBLE:
         warnings.append("No policy can guarantee the constraints against the shocks. This one comes closest.")
     if not error <= ROUGH:
-        warnings.append(f"The grid is too coarse: values may be off by {error:.0%}. Give more points.")
+        remedy = "Give more points" + ", or more nodes for the shocks" * bool(problem.shocks)
+        warnings.append(f"The grid is too coarse: values may be off by {error:.0%}. {remedy}.")
     if outside:
         warnings.append("Paths leave the grid, where the policy is not known. Give wider ranges.")
     return tuple(warnings)
