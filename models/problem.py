@@ -126,16 +126,13 @@ class Problem:
                 keys[old] = {
                     name: value for name, value in getattr(self, old).items() if name not in keys[new]
                 }
-        changed = Problem(**keys)
+        changed, known = Problem(**keys), {*self.parameters, *self.controls, *self.shocks}
         for table, user in (("parameters", "parameter"), ("controls", "control"), ("shocks", "shock")):
-            before = getattr(self, table)
             for name in getattr(changed, table):
-                if name not in (*before, *self.shocks, *self.parameters) and not changed._equations.uses(
-                    name
-                ):
+                if name not in known and not changed._equations.uses(name):
                     raise ProblemError(
                         f'"{name}" is not a {user} of this problem, and no equation uses it. '
-                        + suggest(name, list(before))
+                        + suggest(name, list(getattr(self, table)))
                     )
         return changed
 

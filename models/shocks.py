@@ -159,7 +159,7 @@ def _from_scipy(value: Any, where: str) -> dict[str, Any]:
             f"{where} is a {type(value).__name__}. Give a frozen distribution of scipy.stats, such as "
             f"uniform(0.8, 0.4), or a mapping such as {_example('discrete')}."
         )
-    order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    order = [*(getattr(family, "shapes", None) or "").replace(",", " ").split(), "loc", "scale"]
     return {"distribution": _SCIPY + str(name), **dict(zip(order, value.args, strict=False)), **value.kwds}
 
 

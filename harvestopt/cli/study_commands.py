@@ -84,6 +84,7 @@ def feedback(
         list[str] | None,
         typer.Option("--range", metavar="STATE=LOW:HIGH", help="An axis's ends. Repeatable."),
     ] = None,
+    nodes: Annotated[int | None, typer.Option(help="Of the quadrature, for each shock.")] = None,
     time_limit: TimeLimit = 300,
     out: Out = None,
     plot: Plot = None,

@@ -25,10 +25,9 @@ class Plan(NamedTuple):
     nodes_per_shock: int
 
     def coarser(self) -> "Plan":
+        odd = 2 * self.nodes_per_shock // 3 | 1  # so that a node stays in the middle
         return Plan(
-            [count // 2 + 1 for count in self.points],
-            self.search,
-            max(2, 2 * self.nodes_per_shock // 3) | (self.nodes_per_shock > 3),
+            [count // 2 + 1 for count in self.points], self.search, min(odd, self.nodes_per_shock - 1) or 1
         )
 
 
