@@ -7,10 +7,12 @@ import numpy as np
 
 from harvestopt.models.equations import problem_constants, problem_series
 from harvestopt.models.kernel import Array, Compiled, Kernel, Mask
+from harvestopt.models.parser import Relation
 from harvestopt.models.problem import Problem, equations_of
 from harvestopt.models.tree import Tree
 
 _HALVINGS = 42
+_ROUNDING = 1e-13
 _ROWS = 10_000  # expected in a call
 
 
@@ -33,12 +35,12 @@ class Transition:
         self.means = np.array([shock.mean() for shock in problem.shocks.values()])
         self._series = list(problem_series(problem).values())
         self._extra_from = len(problem.states) + 1 + len(equations.control_constraints)
-        slacks = [relation.slack for relation in equations.control_constraints]
+        slacks = list(map(_slack, equations.control_constraints))
         self._step = self._compile([*equations.next_states.values(), equations.reward, *slacks, *extra])
         self._final = self._compile([equations.terminal_reward])
-        always = [relation.slack for relation in equations.state_constraints]
+        always = list(map(_slack, equations.state_constraints))
         self._floors = self._compile(always)
-        self._last_floors = self._compile([*always, *(r.slack for r in equations.terminal_constraints)])
+        self._last_floors = self._compile([*always, *map(_slack, equations.terminal_constraints)])
 
     def step(self, states: Array, controls: Array, t: int, draws: Array) -> Step:
         outputs, n, end = (
@@ -104,6 +106,12 @@ class Transition:
             rows[..., k] = column
         outputs = function.in_the_limit(rows.reshape(-1, len(columns)))
         return outputs.reshape(*shape, outputs.shape[1])
+
+
+def _slack(relation: Relation) -> Tree:
+    """Not negative where the relation holds to rounding: no smaller harvest may mend a miss of that size."""
+    slack = ("neg", ("abs", relation.slack)) if relation.comparison == "==" else relation.slack
+    return ("+", slack, ("*", _ROUNDING, ("+", ("abs", relation.left), ("abs", relation.right))))
 
 
 def draw_shocks(problem: Problem, runs: int, seed: int, t: int) -> Array:

@@ -43,6 +43,7 @@ def test_solve_with_options(run):
     assert ho.load("r.json").iterations > 30
 
 
+@pytest.mark.slow
 def test_compare_writes_both_files(run, tmp_path):
     result = run("compare food-chain --constant 0.5 --constant e1=0.1,e2=0.9 --out r.xlsx --plot r.png")
     assert result.exit_code == 0

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import harvestopt as ho
 
 TYPES = ["Comparison", "InfeasibleError", "Problem", "ProblemError", "Run", "Solution", "SolveError"]
@@ -52,6 +54,7 @@ def test_the_citation_has_this_version():
     assert f"\nversion: {ho.__version__}\n" in (Path(__file__).parents[1] / "CITATION.cff").read_text()
 
 
+@pytest.mark.slow
 def test_without_ipopt_the_error_gives_the_command_and_newton_works(tmp_path):
     (tmp_path / "cyipopt.py").write_text("raise ImportError('no library')")
     command = [

@@ -41,6 +41,7 @@ def test_the_outcome_is_as_documented(paper, figures):
         assert "more than 0.0836" in disputed["note"].iloc[0]
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_table_and_every_figure(tmp_path):
     result = CliRunner().invoke(app, ["reproduce", "ricker", "--out", str(tmp_path / "new" / "folder")])
     assert "published: 0.0476" in result.stdout

@@ -160,3 +160,12 @@ def test_a_parameter_becomes_a_shock_and_back():
     uncertain = plain.replace(shocks={"r": stats.norm(1.6, 0.1)})
     assert "r" not in uncertain.parameters
     assert uncertain.replace(parameters={"r": 1.6}) == plain
+
+
+@pytest.mark.parametrize("comparison", ["==", "<="])
+def test_rounding_in_a_ratio_of_controls_cuts_nothing_back(comparison):
+    problem = stock(controls={"h": (0, 1), "g": (0, 1)}, constraints=[f"3*g {comparison} h"])
+    levels = {"h": 0.3, "g": 0.1}
+    assert ho.evaluate(problem, levels).rewards.iloc[0, 0] == pytest.approx(
+        ho.simulate(problem, levels).objective
+    )

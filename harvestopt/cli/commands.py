@@ -10,7 +10,11 @@ from harvestopt.cli.running import deliver, explained, fail
 from harvestopt.cli.settings import assignments, changed_problem, constant
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 110},
 )
 
 Source = Annotated[str, typer.Argument(metavar="PROBLEM", help="A catalogue name or a TOML file.")]
@@ -110,7 +114,8 @@ def compare(
         ),
     ] = None,
     methods: Annotated[
-        list[str] | None, typer.Option("--method", help="Run only this method, such as dp. Repeatable.")
+        list[str] | None,
+        typer.Option("--method", metavar="METHOD", help="Run only this method, such as dp. Repeatable."),
     ] = None,
     starts: Starts = 1,
     time_limit: TimeLimit = 300,

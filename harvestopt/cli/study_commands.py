@@ -89,7 +89,7 @@ def feedback(
     out: Out = None,
     plot: Plot = None,
 ) -> None:
-    """Find the best harvest at every state, by dynamic programming."""
+    """Find the best harvest at every state."""
 
     def compute() -> Any:
         ends = {name: interval(text) for name, text in assignments(ranges, "--range").items()}
@@ -116,12 +116,13 @@ def evaluate(
         list[str] | None,
         typer.Option(
             "--policy",
+            metavar="POLICY",
             help="feedback, receding, open-loop, constant, a level such as h=0.2, or a saved .json. Repeatable.",
             show_default="feedback where a grid can hold the problem, open-loop and constant",
         ),
     ] = None,
     runs: Annotated[int, typer.Option(help="How many futures to draw.")] = 1000,
-    seed: int = 0,
+    seed: Annotated[int, typer.Option(help="Of the random shocks.")] = 0,
     periods: Annotated[int | None, typer.Option(help="By default, the horizon.")] = None,
     limit: Annotated[str | None, typer.Option(metavar="x=0.2", help="The stock limit for risk.")] = None,
     catch: Annotated[

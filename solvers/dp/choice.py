@@ -20,7 +20,6 @@ from harvestopt.solvers.dp.grid import Grid, Located
 
 _ROWS_AT_ONCE = 250_000
 _FEW = 4  # controls, that are quicker compared in turn
-_ROUNDING = 1e-13
 _IMPOSSIBLE = 100.0  # added to the miss of a control that cannot even be carried out
 
 
@@ -142,7 +141,7 @@ class Chooser:
         )
         if (undefined := ~np.isfinite(everything)).any():
             reward[undefined], impossible[undefined], margin[undefined] = np.nan, _IMPOSSIBLE, 1
-        impossible = (impossible + _IMPOSSIBLE) * (impossible > _ROUNDING)
+        impossible = (impossible + _IMPOSSIBLE) * (impossible > 0)
         return Trial(controls, reward, impossible, margin, self.grid.locate(following))
 
     def _best(self, trial: Trial, outlook: Outlook, safest: bool, rival: Choice | None = None) -> Choice:
@@ -156,7 +155,7 @@ class Chooser:
             worth = self._mean(self.grid.interpolate(outlook.value, trial.following))
             worth = trial.reward + self.transition.problem.discount_factor * worth
             if threatened or len(self._floor_sizes):
-                miss = np.maximum(miss, danger - _ROUNDING)
+                miss = np.maximum(miss, danger)
         if len(worth) > _FEW:
             merit = np.where(miss == miss.min(axis=0), worth, -np.inf) if miss.any() else worth
             chosen = merit.argmax(axis=0), np.arange(merit.shape[1])

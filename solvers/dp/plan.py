@@ -1,10 +1,12 @@
 """How fine a grid a problem can afford, or why it cannot have one."""
 
 import math
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from harvestopt.models import fields
-from harvestopt.models.errors import require_known
+from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.problem import Problem, equations_of
 from harvestopt.solvers.dp.bellman import TYPICAL_IMPROVEMENTS, depends_on_time
 from harvestopt.solvers.dp.choice import Search
@@ -14,6 +16,8 @@ EFFORT = 1e7  # trials of one control at one node under one outcome; a few secon
 _MOST_EFFORT = 6e7  # with the points chosen here
 _MOST_NUMBERS = 1e8  # in the tables, or in one pass over the grid
 _POINTS = {1: (101, 4001), 2: (25, 161), 3: (13, 35)}  # on each axis: least and most
+_MOST_POINTS_EACH_PERIOD = 1501
+_SMALL = 1000  # nodes, so few that a round of the search costs more than its trials
 _MOST_OUTCOMES = 400
 _MOST_NODES = 101
 _INSTEAD = "Use receding_horizon(problem) for a policy, or solve(problem) for a path."
@@ -33,51 +37,58 @@ class Plan(NamedTuple):
 
 def plan_for(problem: Problem, points: Any = None, nodes: Any = None, effort: float = EFFORT) -> Plan:
     _require_suitable(problem)
-    n, m = len(problem.states), len(problem.controls)
+    n, m, finite = len(problem.states), len(problem.controls), math.isfinite(problem.horizon)
     search = Search({1: 25, 2: 9, 3: 5}[m], (12 if m == 1 else 8) if n == 1 else 4)
-    nodes_per_shock = {0: 1, 1: 11 if n == 1 else 7, 2: 5}.get(len(problem.shocks), 3)
-    if nodes is not None:
-        nodes_per_shock = min(fields.whole_number(nodes, "nodes", least=3), _MOST_NODES)
-    outcomes = math.prod(len(shock.quadrature(nodes_per_shock)[0]) for shock in problem.shocks.values())
+    nodes_per_shock, outcomes = _quadrature(problem, nodes)
+    per_node, (least, most) = outcomes * _trials(problem, search), _POINTS[n]
+    most = min(most, _MOST_POINTS_EACH_PERIOD) if finite else most
+    counts = dict.fromkeys(problem.states, min(most, max(least, int((effort / per_node) ** (1 / n)))))
+    if points is not None:
+        counts |= _read_points(problem, points)
+    elif (needed := per_node * least**n) > _MOST_EFFORT:
+        span = f" over {problem.horizon:,} periods" * finite
+        raise NotApplicable(
+            f"Even {least} points for each state would take {needed:.0e} trials{span}. "
+            f"Shorten a finite horizon, or insist with points={least}. {_INSTEAD}"
+        )
+    size = math.prod(counts.values())
+    if (numbers := size * max((problem.horizon if finite else 1) * (m + 2), outcomes * 2**n)) > _MOST_NUMBERS:
+        raise NotApplicable(f"That grid needs {8e-9 * numbers:.2g} GB. Use fewer points. {_INSTEAD}")
+    if m == 1 and size * outcomes < _SMALL:
+        search = Search(search.levels, search.rounds // 2, fan=3)
+    return Plan(list(counts.values()), search, nodes_per_shock)
+
+
+def _read_points(problem: Problem, points: Any) -> Mapping[str, int]:
+    read = partial(fields.whole_number, least=5)
+    if not hasattr(points, "items"):
+        return dict.fromkeys(problem.states, read(points, "points"))
+    require_known(points.keys(), problem.states, "a state")
+    return fields.table(points, "points", read)
+
+
+def _quadrature(problem: Problem, nodes: Any) -> tuple[int, int]:
+    """The nodes for each shock, and the outcomes of all together."""
+    usual = {0: 1, 1: 11 if len(problem.states) == 1 else 7, 2: 5}.get(len(problem.shocks), 3)
+    count = usual if nodes is None else fields.whole_number(nodes, "nodes", least=3)
+    if count > _MOST_NODES:
+        raise ProblemError(f"nodes is {count}; the limit is {_MOST_NODES}. Use fewer.")
+    outcomes = math.prod(len(shock.quadrature(count)[0]) for shock in problem.shocks.values())
     if outcomes > _MOST_OUTCOMES:
         raise NotApplicable(
             f"The shocks have {outcomes:,} joint outcomes, and a grid can take {_MOST_OUTCOMES}. "
             f"Merge some, or use fewer nodes. {_INSTEAD}"
         )
-    periods = problem.horizon if math.isfinite(problem.horizon) else 1
-    passes = periods if math.isfinite(problem.horizon) else TYPICAL_IMPROVEMENTS
-    trials = search.trials(m) - (
-        0 if depends_on_time(problem) else 0.7 * search.levels**m
-    )  # kept ones are cheap
-    guarded = equations_of(problem).state_constraints or equations_of(problem).terminal_constraints
-    per_node = trials * outcomes * passes * (2 if guarded else 1)
-    least, most = _POINTS[n]
-    most = min(most, 1501) if periods > 1 else most
-    counts = dict.fromkeys(problem.states, min(most, max(least, int((effort / per_node) ** (1 / n)))))
-    if points is None and (needed := per_node * least**n) > _MOST_EFFORT:
-        raise NotApplicable(
-            f"Even {least} points for each of {n} states would take {needed:.0e} trials over {passes:,} periods. "
-            f"Shorten the horizon, or set it to inf, or insist with points={least}. {_INSTEAD}"
-        )
-    if points is not None:
-        given = (
-            points
-            if hasattr(points, "items")
-            else dict.fromkeys(problem.states, fields.number(points, "points"))
-        )
-        require_known(given, problem.states, "a state")
-        counts |= fields.table(
-            given, "points", lambda value, where: fields.whole_number(value, where, least=5)
-        )
-    if (numbers := math.prod(counts.values()) * max(periods * (m + 2), outcomes * 2**n)) > _MOST_NUMBERS:
-        raise NotApplicable(
-            f"That grid needs {8e-9 * numbers:.2g} GB of tables. Use fewer points. {_INSTEAD}"
-        )
-    if (
-        m == 1 and math.prod(counts.values()) * outcomes < 1000
-    ):  # so few that each round costs more than its trials
-        search = Search(search.levels, search.rounds // 2, fan=3)
-    return Plan(list(counts.values()), search, nodes_per_shock)
+    return count, outcomes
+
+
+def _trials(problem: Problem, search: Search) -> float:
+    """At one node under one outcome, in a whole solve. Those on a lattice that can be kept are cheap."""
+    equations, controls = equations_of(problem), len(problem.controls)
+    saved = 0 if depends_on_time(problem) else 0.7 * search.levels**controls
+    passes = problem.horizon if math.isfinite(problem.horizon) else TYPICAL_IMPROVEMENTS
+    guarded = equations.state_constraints or equations.terminal_constraints
+    return (search.trials(controls) - saved) * passes * (2 if guarded else 1)
 
 
 def _require_suitable(problem: Problem) -> None:

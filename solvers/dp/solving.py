@@ -92,7 +92,7 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
         bellman_residual=residual,
         refinement_change=change,
         outside_share=outside,
-        warnings=_warnings(problem, first, max(residual, change), outside),
+        warnings=_warnings(problem, first, tables.history, max(residual, change), outside),
         _axes=tuple(chooser.grid.axes),
         _box=chooser.box,
         _nodes_per_shock=plan.nodes_per_shock,
@@ -146,13 +146,17 @@ def _require_feasible(first: Choice, problem: Problem) -> None:
         )
 
 
-def _warnings(problem: Problem, first: Choice, error: float, outside: float) -> tuple[str, ...]:
+def _warnings(
+    problem: Problem, first: Choice, history: list[float], error: float, outside: float
+) -> tuple[str, ...]:
     warnings = []
     if first.miss[0] > FEASIBLE:
         warnings.append("No policy can guarantee the constraints against the shocks. This one comes closest.")
     if not error <= ROUGH:
         remedy = "Give more points" + ", or more nodes for the shocks" * bool(problem.shocks)
         warnings.append(f"The grid is too coarse: values may be off by {error:.0%}. {remedy}.")
+    if history and history[-1] / (1 - problem.discount_factor) > ROUGH / 100:
+        warnings.append(f"Policy iteration had not settled after {len(history)} steps. Try other points.")
     if outside:
         warnings.append("Paths leave the grid, where the policy is not known. Give wider ranges.")
     return tuple(warnings)
