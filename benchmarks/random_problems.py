@@ -96,7 +96,7 @@ def random_problem(seed: int, units_seed: int | None = None) -> tuple[ho.Problem
         "discount_factor": number(0.75, 0.92) if infinite else min(1.0, number(0.85, 1.05)),
         "terminal_reward": None if infinite or random.random() < 0.7 else f"{number(0.2, 2)}*money*x0/K0",
     }
-    # Floors are set below the unharvested path, so that every problem is feasible.
+    # Floors are set below the unharvested path, which on an infinite horizon may yet decline later.
     unharvested = ho.simulate(ho.Problem(**keys)).states["x0"]
     if random.random() < 0.15:
         constraints.append(f"x0 >= {number(0.3, 0.9) * unharvested.min():.17g}")

@@ -1,6 +1,6 @@
 """How time and memory grow with the horizon, and some other verbs.
 
-    python benchmarks/scaling.py [--dp]
+    python benchmarks/scaling.py
 
 Each figure comes from a fresh process. Times exclude imports; memory is the process's peak, imports included.
 """
@@ -47,12 +47,7 @@ def measure(name: str, horizon: int, method: str) -> dict[str, Any]:
         timed(_Solver, "solve", "run")
         for callback in ("objective", "gradient", "constraints", "jacobian", "hessian"):
             timed(ScaledProgram, callback, "callbacks")
-    seconds = ho.solve(
-        ho.load(name).replace(horizon=horizon),
-        method,
-        time_limit=None,
-        options={"points": 101} if method == "dp" else None,
-    ).seconds
+    seconds = ho.solve(ho.load(name).replace(horizon=horizon), method).seconds
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     share = f"{spent['callbacks'] / spent['run']:.0%}" if spent["run"] else ""
     return {
@@ -80,11 +75,6 @@ if __name__ == "__main__":
             pool.submit(measure, *run, method).result()
             for run in RUNS
             for method in ("ipopt", "sweep", "newton", "constant")
-        ]
-        rows += [
-            pool.submit(measure, "ricker-single", T, "dp").result()
-            for T in (6000, 60000)
-            if "--dp" in sys.argv
         ]
     print(pd.DataFrame(rows).to_string(index=False))
 

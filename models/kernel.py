@@ -19,6 +19,8 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 # LLVM takes about 10 ms to start and then runs five times faster; this many operations a call repay it.
 _WORTH_LLVM = 30_000
+# Over so many periods a dying stock can stick at a denormal number, which slows the processor tenfold.
+_LONG, _DENORMAL = 2000, 1e-300
 
 
 class Compiled:
@@ -62,6 +64,8 @@ class Compiled:
         *following, reward = self._expressions
         count = len(following)
         if self._recursion is None:
+            if tables.shape[1] > _LONG:
+                following = [symengine.Piecewise((0, abs(x) < _DENORMAL), (x, True)) for x in following]
             inputs, outputs = [*self._inputs, symengine.Symbol("reward")], [reward, *following]
             self._recursion = Compiled(inputs, self._inputs[count:] + outputs, set(), work=self._work)
         assert tables.flags.c_contiguous

@@ -97,3 +97,9 @@ def test_an_extinct_stock_stays_at_zero_under_a_logarithm():
 def test_what_cannot_be_simulated_is_explained(problem, controls, message):
     with pytest.raises(ho.ProblemError, match=message):
         ho.simulate(problem, controls)
+
+
+def test_a_dying_stock_reaches_zero_on_a_long_horizon():
+    states = ho.simulate(stock("0.7*x", horizon=3000)).states["x"]
+    assert states[1000] == pytest.approx(0.5 * 0.7**1000, rel=1e-9, abs=0)
+    assert states[3000] == 0

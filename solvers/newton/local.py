@@ -45,7 +45,9 @@ def converge(stage: Stage, rows: Array, tol: float = TOLERANCE, max_iter: int = 
             move = Banded(slopes, bends, held & work.fixed, discount).solve(gradient)
             work.prices[live] -= PENALTY * _along(slopes, move)
             continue
-        residual = np.maximum(_largest(gaps), _largest(np.where(held, 0, gradient)))
+        # A gap in a valuable stock moves the objective by more than its size.
+        priced = gaps * np.maximum(np.abs(work.prices[live]), 1)
+        residual = np.maximum(_largest(priced), _largest(np.where(held, 0, gradient)))
         history += [float(np.fmax.reduce(residual))] if steps else []
         done[live] = (residual <= tol) | ((residual <= 1e3 * tol) & (residual > least[live] / 2))
         idle[live] = np.where(residual < least[live], 0, idle[live] + 1)
