@@ -100,6 +100,11 @@ def compare(
     return Comparison(problem, solutions, *_verdict(table, best, solutions.get("dp")), table)
 
 
+def has_optimum(comparison: Comparison) -> bool:
+    """Whether any row but a baseline succeeded."""
+    return not comparison.solutions.keys().isdisjoint(OPTIMISERS)
+
+
 def _read_methods(problem: Problem, methods: Any) -> dict[str, Any]:
     """Each method to run, with its options."""
     if methods is not None:

@@ -48,10 +48,21 @@ class Equations:
         self.control_constraints = [c for c in constraints if names_in(c.slack) & self.controlled]
         self.state_constraints = [c for c in constraints if not names_in(c.slack) & self.controlled]
         self._drawn = self._depending_on(problem.shocks)
-        self.constraints_meet_shocks = bool(self.state_constraints or self.terminal_constraints) or any(
-            names_in(relation.slack) & self._drawn for relation in self.control_constraints
-        )
         self._check_timing(problem)
+
+    @property
+    def relations(self) -> list[Relation]:
+        return [*self.control_constraints, *self.state_constraints, *self.terminal_constraints]
+
+    @property
+    def constrains_states(self) -> bool:
+        return bool(self.state_constraints or self.terminal_constraints)
+
+    @property
+    def constraints_meet_shocks(self) -> bool:
+        return self.constrains_states or any(
+            names_in(c.slack) & self._drawn for c in self.control_constraints
+        )
 
     def uses(self, name: str) -> bool:
         return any(

@@ -192,6 +192,11 @@ def at_mean_shocks(problem: Problem) -> Problem:
     return problem.replace(shocks=None, parameters=problem_numbers(problem)) if problem.shocks else problem
 
 
+def harvest_names(problem: Problem) -> list[str]:
+    """What advice is given in: the controls, and a definition called catch."""
+    return [*problem.controls, *{"catch"} & set(problem.definitions)]
+
+
 def require_problem(value: object, verb: str) -> Problem:
     if not isinstance(value, Problem):
         example = f'load("{value}")' if isinstance(value, str) else "Problem(...) or load(...)"

@@ -11,6 +11,7 @@ from harvestopt.models.clock import checkpoint
 from harvestopt.models.equations import problem_constants, problem_series
 from harvestopt.models.horizon import weights
 from harvestopt.models.kernel import Array, Kernel, Mask, with_columns
+from harvestopt.models.layout import Layout
 from harvestopt.models.parser import Relation
 from harvestopt.models.problem import Problem, equations_of
 from harvestopt.models.tree import Tree
@@ -49,7 +50,7 @@ class Requirement(NamedTuple):
         return np.nan_to_num(gap / np.fmax(np.abs(low) + np.abs(high) + reach, 1e-300), nan=np.inf)
 
 
-class Stage:
+class Stage(Layout):
     """A problem's equations over a given number of periods.
 
     Every kernel reads rows of states, controls, per-period parameters and `t`. In the row for the final
@@ -57,11 +58,9 @@ class Stage:
     """
 
     def __init__(self, problem: Problem, periods: int) -> None:
-        self.problem, self.periods, self.equations = problem, periods, equations_of(problem)
+        super().__init__(problem)
+        self.periods, self.equations = periods, equations_of(problem)
         self.state_count, self.control_count = len(problem.states), len(problem.controls)
-        self.initial = np.array(list(problem.states.values()))
-        self.lower, self.upper = np.array(list(problem.controls.values())).reshape(-1, 2).T
-        self.stocks: Mask = np.array([state not in problem.signed_states for state in problem.states])
         self.weights = weights(problem.discount_factor, periods + 1)
         series = [(*values, values[-1]) for values in problem_series(problem).values()]
         self.data = np.column_stack([*series, np.arange(periods + 1.0)])

@@ -31,7 +31,7 @@ class Table:
         return f"{self.label}, {'line' if self.delimiter else 'row'} {self.rows[row][0]}"
 
     def column(self, name: str) -> int:
-        """By its exact heading, or else in any letter case."""
+        """By its heading, in any letter case."""
         found = [k for k, heading in enumerate(self.headings) if heading.casefold() == name.casefold()]
         if not found:
             raise ProblemError(

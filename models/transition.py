@@ -7,6 +7,7 @@ import numpy as np
 
 from harvestopt.models.equations import problem_constants, problem_series
 from harvestopt.models.kernel import Array, Compiled, Kernel, Mask
+from harvestopt.models.layout import Layout
 from harvestopt.models.parser import Relation
 from harvestopt.models.problem import Problem, equations_of
 from harvestopt.models.tree import Tree
@@ -23,15 +24,12 @@ class Step(NamedTuple):
     extra: Array
 
 
-class Transition:
+class Transition(Layout):
     """Arguments broadcast against each other, apart from their last axis, which runs over names."""
 
     def __init__(self, problem: Problem, extra: Sequence[Tree] = ()) -> None:
-        self.problem, equations = problem, equations_of(problem)
-        self.initial = np.array(list(problem.states.values()))
-        self.lower, self.upper = np.array(list(problem.controls.values())).reshape(-1, 2).T
-        self.origin = np.clip(0.0, self.lower, self.upper)
-        self.stocks: Mask = np.array([state not in problem.signed_states for state in problem.states])
+        super().__init__(problem)
+        equations = equations_of(problem)
         self.means = np.array([shock.mean() for shock in problem.shocks.values()])
         self._series = list(problem_series(problem).values())
         self._extra_from = len(problem.states) + 1 + len(equations.control_constraints)
@@ -66,7 +64,8 @@ class Transition:
         """
         controls = np.clip(wanted, self.lower, self.upper)
         step = self.step(states, controls, t, draws)
-        if len(short := np.flatnonzero(self._broken(step).any(axis=1))):
+        at_first = self._broken(step)
+        if len(short := np.flatnonzero(at_first.any(axis=1))):
             here, luck, reach = states[short], draws[short], controls[short] - self.origin
 
             def tried(share: Array, among: Mask | slice = slice(None)) -> Step:
@@ -74,7 +73,7 @@ class Transition:
 
             low, high = np.zeros(len(short)), np.ones(len(short))
             helped = ~self._broken(tried(low))
-            low[~(self._broken(tried(high)) & helped).any(axis=1)] = 1
+            low[~(at_first[short] & helped).any(axis=1)] = 1
             high[(low == 0) & (self._broken(tried(high / 2**_HALVINGS)) & helped).any(axis=1)] = 0
             for _ in range(_HALVINGS if (open_ := low < high).any() else 0):
                 middle = (low + high) / 2

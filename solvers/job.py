@@ -186,6 +186,4 @@ class Job:
         """What stands for the last iterate when time ran out before the first."""
         stage = self.stage
         self.reading = None
-        return follow(
-            stage, np.tile(np.clip(0, stage.lower, stage.upper), (stage.periods, 1)), [], optimal=True
-        )[0]
+        return follow(stage, np.tile(stage.origin, (stage.periods, 1)), [], optimal=True)[0]

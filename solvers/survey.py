@@ -61,7 +61,7 @@ class Survey:
 
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
-        origin = np.clip(0.0, stage.lower, stage.upper)
+        origin = stage.origin
         self.lower, self.upper = origin.copy(), origin.copy()
         best, parts = origin, []
         for j in range(stage.control_count):

@@ -11,22 +11,22 @@ from harvestopt.models.chained import kernel_for
 from harvestopt.models.equations import problem_constants, problem_series
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.kernel import Array, Kernel, with_columns
+from harvestopt.models.layout import Layout
 from harvestopt.models.problem import Problem, equations_of
 from harvestopt.models.tree import Tree, definitions_used, names_in
 
 ON_THE_CIRCLE = 1e-7  # an eigenvalue whose modulus is this close to one
 
 
-class Dynamics:
+class Dynamics(Layout):
     """The next states, then any `extra` outputs. A row holds states, controls and the `varying` parameters."""
 
     def __init__(
         self, problem: Problem, varying: Sequence[str] = (), extra: Iterable[Tree] = (), rows: int = 1
     ) -> None:
         equations = equations_of(problem)
-        self.problem, self.count = problem, len(problem.states)
-        self.stocks = np.array([state not in problem.signed_states for state in problem.states])
-        self.initial = np.array(list(problem.states.values()))
+        super().__init__(problem)
+        self.count = len(problem.states)
         self.outputs = [*equations.next_states.values(), *extra]
         used = [
             *self.outputs,

@@ -79,12 +79,7 @@ class _Lagrangian:
     def __init__(self, solution: Solution) -> None:
         problem, equations, self.solution = solution.problem, equations_of(solution.problem), solution
         periods, count = len(solution.controls), len(problem.states)
-        relations = (
-            *equations.control_constraints,
-            *equations.state_constraints,
-            *equations.terminal_constraints,
-        )
-        slacks = {relation.text: relation.slack for relation in relations}
+        slacks = {relation.text: relation.slack for relation in equations.relations}
         order = (
             problem_constants(problem).get(problem.order, 1)
             if isinstance(problem.order, str)

@@ -115,7 +115,7 @@ def _iterate(dynamics: Dynamics, settings: Array, sizes: Array, steps: int) -> t
             rows[:, :count] *= np.abs(states) > 1e-200 * sizes
         np.minimum(lowest, states, out=lowest)
     lost = (dynamics.stocks & ~(lowest >= -1e-11 * sizes)).any(axis=1) | ~np.isfinite(tails).all(axis=(0, 2))
-    return np.where(lost[:, None], np.nan, tails), np.where(lost, np.nan, total / (steps - half))
+    return np.where(np.expand_dims(lost, 1), np.nan, tails), np.where(lost, np.nan, total / (steps - half))
 
 
 def _changes(family: Family, grid: Array, tails: Array) -> list[Change]:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import harvestopt as ho
-from harvestopt.cli.commands import Out, Plot, Settings, Source
+from harvestopt.cli.commands import Catch, Out, Plot, Settings, Source
 from harvestopt.cli.running import deliver, explained, progress
 from harvestopt.cli.settings import assignments, changed_problem, value_range
 from harvestopt.models.errors import ProblemError
@@ -85,7 +85,7 @@ def phase_portrait(
 def reference_points(
     source: Source,
     settings: Settings = None,
-    catch: Annotated[str | None, typer.Option(metavar="EXPRESSION", help='The yield, such as "h*x".')] = None,
+    catch: Catch = None,
     out: Out = None,
     plot: Plot = None,
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import harvestopt as ho
-from harvestopt.cli.running import deliver, explained, fail
+from harvestopt.cli.running import deliver, explained, require_optimum
 from harvestopt.cli.settings import assignments, changed_problem, constant
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ Out = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Save as .csv, .xlsx, .json, .parquet, .tex or .html.")
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw as .png, .pdf or .svg.")]
+Catch = Annotated[str | None, typer.Option(metavar="EXPRESSION", help='The yield, such as "h*x".')]
 Starts = Annotated[int, typer.Option(help="How many starting paths to try.")]
 TimeLimit = Annotated[float, typer.Option(metavar="SECONDS", help="For each method.")]
 
@@ -123,7 +124,6 @@ def compare(
     plot: Plot = None,
 ) -> None:
     """Solve by every method, beside the constant harvests."""
-    from harvestopt.comparison import OPTIMISERS
 
     def compute() -> Any:
         levels = [constant(word) for word in constants or ()]
@@ -135,5 +135,4 @@ def compare(
             time_limit=time_limit,
         )
 
-    if not deliver(compute, out, plot).solutions.keys() & set(OPTIMISERS):
-        fail("No method found an optimum.", 1)
+    require_optimum(deliver(compute, out, plot))

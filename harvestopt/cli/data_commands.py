@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 import harvestopt as ho
-from harvestopt.cli.commands import Plot, Settings, Source, Starts, TimeLimit
-from harvestopt.cli.running import explained, fail, progress
+from harvestopt.cli.commands import Catch, Plot, Settings, Source, Starts, TimeLimit
+from harvestopt.cli.running import explained, progress, require_optimum
 from harvestopt.cli.settings import changed_problem
 
 app = typer.Typer()
@@ -82,19 +82,17 @@ def report(
     source: Source,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write, ending in .html.")],
     settings: Settings = None,
-    catch: Annotated[str | None, typer.Option(metavar="EXPRESSION", help='The yield, such as "h*x".')] = None,
+    catch: Catch = None,
     starts: Starts = 1,
     time_limit: TimeLimit = 300,
 ) -> None:
     """Write the advice and its evidence as one HTML page."""
     with explained():
         with progress():
-            from harvestopt.comparison import OPTIMISERS
             from harvestopt.reports.saving import destination
 
             destination(out, [".html"])
             comparison = ho.compare(changed_problem(source, settings), starts=starts, time_limit=time_limit)
             ho.report(comparison, out, catch=catch)
         typer.echo(f"{comparison.summary()}\nThe report is in {out}.")
-    if not comparison.solutions.keys() & set(OPTIMISERS):
-        fail("No method found an optimum.", 1)
+    require_optimum(comparison)

@@ -79,6 +79,13 @@ def _has_an_answer(result: Any) -> bool:
     return getattr(result, "best", result) is not None
 
 
+def require_optimum(comparison: Any) -> None:
+    from harvestopt.comparison import has_optimum
+
+    if not has_optimum(comparison):
+        fail("No method found an optimum.", 1)
+
+
 def deliver(
     compute: Callable[[], Any],
     out: Path | None,

@@ -72,14 +72,11 @@ def scenarios(
         fail("No scenario was solved.", 1)
 
 
-Points = Annotated[int | None, typer.Option(help="On each state's axis.")]
-
-
 @app.command()
 def feedback(
     source: Source,
     settings: Settings = None,
-    points: Points = None,
+    points: Annotated[int | None, typer.Option(help="On each state's axis.")] = None,
     ranges: Annotated[
         list[str] | None,
         typer.Option("--range", metavar="STATE=LOW:HIGH", help="An axis's ends. Repeatable."),

@@ -16,21 +16,22 @@ from harvestopt import __version__
 from harvestopt.analysis.envelope import sensitivity
 from harvestopt.analysis.equilibria import fixed_points
 from harvestopt.analysis.reference import reference_points
-from harvestopt.comparison import OPTIMISERS, Comparison, compare
+from harvestopt.comparison import OPTIMISERS, Comparison, compare, has_optimum
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem import Problem
+from harvestopt.models.problem import Problem, harvest_names
 from harvestopt.reports.figures import plot
 from harvestopt.reports.mathml import statement
 from harvestopt.reports.pages import Section, formulas, page
 from harvestopt.reports.path_figures import MOST_PANELS
+from harvestopt.solvers.certificate.curvature import DEGENERATE, STRICT
 from harvestopt.solvers.solution import Solution
 
 _FIRST_PERIODS = 10
 _MOST_STATES = 6  # past these the search for fixed points takes minutes
 _PACKAGES = ("numpy", "scipy", "pandas", "pyomo", "symengine", "matplotlib")
 _CURVATURE = {
-    "strict local maximum": "Every small change to the harvest that the constraints allow earns less.",
-    "degenerate": "No small change to the harvest earns more, though some earn the same.",
+    STRICT: "Every small change to the harvest that the constraints allow earns less.",
+    DEGENERATE: "No small change to the harvest earns more, though some earn the same.",
 }
 log = logging.getLogger("harvestopt")
 
@@ -40,7 +41,7 @@ def html_of(result: Any, catch: str | None = None) -> str:
     if isinstance(result, Problem):
         result = compare(result)
     if isinstance(result, Comparison):
-        best = result.best if result.solutions.keys() & set(OPTIMISERS) else None
+        best = result.best if has_optimum(result) else None
         return _report(result.problem, best, result, catch)
     if isinstance(result, Solution) and not result._from_model:
         return _report(result.problem, result, None, catch)
@@ -102,7 +103,7 @@ def _advice(solution: Solution | None, comparison: Comparison | None, figure: An
         section.say(f"There is no recommendation, because no optimum was found. {reason}", kind="warning")
         return section
     problem, frame = solution.problem, solution.to_frame()
-    harvest, middle = [*problem.controls, *{"catch"} & set(problem.definitions)], len(solution.controls) // 2
+    harvest, middle = harvest_names(problem), len(solution.controls) // 2
     later = frame[[*problem.states, *harvest][-8:]].iloc[middle]
     answer = [
         f"In period {problem.first_period} take {_levels(frame[harvest].iloc[0])}.",

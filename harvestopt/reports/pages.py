@@ -37,7 +37,7 @@ class Section:
     def table(self, frame: pd.DataFrame, *, index: bool = True) -> None:
         shown = with_text(frame, str).rename_axis(columns=None)
         shown = shown.reset_index(allow_duplicates=True) if index else shown
-        prose = [k for k, label in enumerate(shown) if label in ("note", "error", "closed_form", "meaning")]
+        prose = [k for k, label in enumerate(shown) if label in ("note", "error", "closed_form")]
         if len(shown) > _MOST_ROWS:
             self.say(f"The table has {len(shown):,} rows, of which these are the first {_MOST_ROWS:,}.")
         cells = [list(map(_cell, row)) for row in shown[:_MOST_ROWS].itertuples(index=False)]

@@ -45,11 +45,8 @@ def report(subject: Problem | Printable, path: str | os.PathLike[str], *, catch:
     """
     if not isinstance(subject, Printable):
         require_problem(subject, "report")
-    if (
-        catch is not None
-        and (problem := getattr(subject, "problem", subject))
-        and isinstance(problem, Problem)
-    ):
+    problem = getattr(subject, "problem", subject)
+    if catch is not None and isinstance(problem, Problem):
         equations_of(problem).parse(fields.equation(catch, "catch"), "catch")
     _write(subject, path, {".html": partial(_write_html, catch=catch)})
 

@@ -18,7 +18,7 @@ from harvestopt.models.clock import TIME_LIMIT, read_time_limit
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.horizon import solved_periods
 from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, require_controls, require_problem
+from harvestopt.models.problem import Problem, harvest_names, require_controls, require_problem
 from harvestopt.solvers.newton.family import BATCH_PERIODS, Family
 from harvestopt.solvers.solve import solve
 from harvestopt.studies.changes import changed, inputs_of, read_changes
@@ -93,7 +93,7 @@ def scenarios(
         "name": problem.name,
         "varied": varied,
         "states": list(problem.states),
-        "controls": _harvest_names(problem),
+        "controls": harvest_names(problem),
     }
     return result
 
@@ -148,13 +148,9 @@ def _alone(base: Problem, paths: bool, time_limit: float, rows: Rows) -> dict[in
 
 def _solved(problem: Problem, method: str, objective: float, table: Array, paths: bool) -> _Outcome:
     n = len(problem.states)
-    harvest = table[:-1, [_path_columns(problem).index(name) for name in _harvest_names(problem)]]
+    harvest = table[:-1, [_path_columns(problem).index(name) for name in harvest_names(problem)]]
     advice = np.concatenate([harvest[0], harvest.mean(axis=0), table[-1, :n]])
     return _Outcome("", method, objective, advice, table if paths else None)
-
-
-def _harvest_names(problem: Problem) -> list[str]:
-    return [*problem.controls, *{"catch"} & set(problem.definitions)]
 
 
 def _path_columns(problem: Problem) -> list[str]:
@@ -170,7 +166,7 @@ def _verdicts(outcomes: list[_Outcome]) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _summary(problem: Problem, table: pd.DataFrame, outcomes: list[_Outcome]) -> pd.DataFrame:
-    names = [f"{which}_{name}" for which in ("first", "mean") for name in _harvest_names(problem)]
+    names = [f"{which}_{name}" for which in ("first", "mean") for name in harvest_names(problem)]
     names += [f"final_{name}" for name in problem.states]
     advice = np.array([np.full(len(names), np.nan) if o.advice is None else o.advice for o in outcomes])
     return _joined(table, [*_verdicts(outcomes), *zip(names, advice.T, strict=True)])

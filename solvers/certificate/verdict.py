@@ -10,7 +10,14 @@ from harvestopt.models.kernel import Array, Mask
 from harvestopt.models.program import Kind, Rows, Variables
 from harvestopt.models.run import Printable
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
-from harvestopt.solvers.certificate.curvature import FIRM, SADDLE, UNCHECKED, proven_no_saddle, second_order
+from harvestopt.solvers.certificate.curvature import (
+    DEGENERATE,
+    FIRM,
+    SADDLE,
+    UNCHECKED,
+    proven_no_saddle,
+    second_order,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +51,7 @@ class Certificate(Printable):
             return "Certified feasible; a baseline is not tested for optimality."
         kind = (
             "a degenerate maximum (flat in some direction)"
-            if self.second_order == "degenerate"
+            if self.second_order == DEGENERATE
             else f"a {self.second_order}"
         )
         return f"Certified as {kind}; largest residual {max(self.dynamics, self.constraints, self.stationarity):.0e}."

@@ -45,7 +45,7 @@ class Bellman:
     def __init__(self, chooser: Chooser, search: Search) -> None:
         self.chooser, self.search, self.nodes = chooser, search, chooser.grid.nodes
         self.problem, self.equations = chooser.transition.problem, equations_of(chooser.transition.problem)
-        self.guarded = bool(self.equations.state_constraints or self.equations.terminal_constraints)
+        self.guarded = self.equations.constrains_states
         rows = len(self.nodes) * search.levels ** len(self.problem.controls) * len(chooser.weights)
         # Where every period is alike, the lattice leads to the same places each time.
         alike = rows <= _MOST_KEPT_ROWS and not depends_on_time(self.problem)

@@ -9,7 +9,7 @@ from harvestopt.models.kernel import Array
 from harvestopt.models.problem import Problem, at_mean_shocks
 from harvestopt.models.stage import Path, Stage
 from harvestopt.solvers.attempt import Attempt, Failure, Options
-from harvestopt.solvers.constant import judge_baseline
+from harvestopt.solvers.constant import follow, judge_baseline
 from harvestopt.solvers.dp.plan import EFFORT, plan_for
 from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.dp.solving import ROUGH, solve_policy
@@ -51,8 +51,7 @@ def by_dynamic_programming(stage: Stage, options: Options) -> Attempt:
             problem, plan_for(problem, options.get("points")), options.get("ranges")
         )
     except SolveError as error:
-        idle = np.tile(np.clip(0, stage.lower, stage.upper), (stage.periods, 1))
-        attempt, _ = judge_baseline(stage, Path(stage.forward(idle)[0], idle), [])
+        attempt, _ = follow(stage, np.tile(stage.origin, (stage.periods, 1)), [])
         attempt.failure = Failure(str(error), type(error), final=True)
         return attempt
     path = _rolled_out(policy, stage)

@@ -87,8 +87,7 @@ def _trials(problem: Problem, search: Search) -> float:
     equations, controls = equations_of(problem), len(problem.controls)
     saved = 0 if depends_on_time(problem) else 0.7 * search.levels**controls
     passes = problem.horizon if math.isfinite(problem.horizon) else TYPICAL_IMPROVEMENTS
-    guarded = equations.state_constraints or equations.terminal_constraints
-    return (search.trials(controls) - saved) * passes * (2 if guarded else 1)
+    return (search.trials(controls) - saved) * passes * (2 if equations.constrains_states else 1)
 
 
 def _require_suitable(problem: Problem) -> None:
@@ -97,12 +96,7 @@ def _require_suitable(problem: Problem) -> None:
             raise NotApplicable(
                 f"The problem has {len(names)} {what}, and a grid grows too fast to take more than 3. {_INSTEAD}"
             )
-    equations = equations_of(problem)
-    for relation in (
-        *equations.control_constraints,
-        *equations.state_constraints,
-        *equations.terminal_constraints,
-    ):
+    for relation in equations_of(problem).relations:
         if relation.comparison == "==":
             raise NotApplicable(
                 f'A grid cannot meet "{relation.text}" exactly. Write it with >= or <=. {_INSTEAD}'
