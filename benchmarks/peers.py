@@ -15,8 +15,8 @@ import numpy as np
 from gekko import GEKKO
 
 import harvestopt as ho
-from harvestopt.models.problem import equations_of
-from harvestopt.models.tree import ARITHMETIC, calculate, fold_all
+from harvestopt.models.expressions.tree import ARITHMETIC, calculate, fold_all
+from harvestopt.models.problem.problem import equations_of
 
 _IPOPT = {"print_level": 0, "sb": "yes", "mu_init": 1e-4, "bound_mult_init_method": "mu-based", "tol": 1e-8}
 

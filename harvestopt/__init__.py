@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from harvestopt.assessment.fitting import fit
     from harvestopt.comparison import Comparison, compare
     from harvestopt.models.errors import ProblemError
-    from harvestopt.models.files import catalogue
-    from harvestopt.models.problem import Problem
-    from harvestopt.models.run import Run
-    from harvestopt.models.simulation import simulate
+    from harvestopt.models.files.problem_files import catalogue
+    from harvestopt.models.problem.problem import Problem
+    from harvestopt.models.simulation.run import Run
+    from harvestopt.models.simulation.simulate import simulate
     from harvestopt.papers.reproduction import reproduce
     from harvestopt.reports.figures import plot
     from harvestopt.reports.loading import load
@@ -77,10 +77,10 @@ _HOMES = {
     "papers.reproduction": ("reproduce",),
     "comparison": ("Comparison", "compare"),
     "models.errors": ("ProblemError",),
-    "models.files": ("catalogue",),
-    "models.problem": ("Problem",),
-    "models.run": ("Run",),
-    "models.simulation": ("simulate",),
+    "models.files.problem_files": ("catalogue",),
+    "models.problem.problem": ("Problem",),
+    "models.simulation.run": ("Run",),
+    "models.simulation.simulate": ("simulate",),
     "reports.figures": ("plot",),
     "reports.loading": ("load",),
     "reports.saving": ("report", "save"),

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.models import fields
 from harvestopt.models.clock import TIME_LIMIT
 from harvestopt.models.errors import require_known
-from harvestopt.models.problem import Problem, require_problem
-from harvestopt.models.run import Printable, shock_notes
-from harvestopt.solvers.baseline import hold_constant
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem, require_problem
+from harvestopt.models.simulation.run import shock_notes
+from harvestopt.solvers.constant.baseline import hold_constant
 from harvestopt.solvers.dp.method import quick_points
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.job import RESCUED

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from harvestopt.models import fields
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.problem import fields
 
 TIME_LIMIT = 300.0
 _deadline = ContextVar("deadline", default=math.inf)

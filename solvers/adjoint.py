@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from harvestopt.models.kernel import Array, Derivative, with_columns
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.arrays import Array, with_columns
+from harvestopt.models.compiled.kernel import Derivative
+from harvestopt.models.compiled.stage import Path, Stage
 
 Widths = tuple[Array, Array]  # of the kinks in the step and in the terminal reward
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.horizon import shown_periods
-from harvestopt.models.kernel import Array
-from harvestopt.models.run import by_period, outcomes, run_fields
-from harvestopt.models.stage import Stage
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.problem.horizon import shown_periods
+from harvestopt.models.simulation.run import by_period, outcomes, run_fields
 from harvestopt.solvers.attempt import Attempt
 from harvestopt.solvers.solution import Solution
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from harvestopt.models.kernel import Array
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.nlp.stagewise import as_path
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.certificate.stagewise import as_path
 from harvestopt.solvers.certificate.verdict import Certificate, certify, is_feasible
 from harvestopt.solvers.errors import SolveError
 

@@ -2,12 +2,12 @@
 
 import math
 
-from harvestopt.models.diagnosis import breakdown, undefined_constraint
-from harvestopt.models.horizon import truncation_error
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.problem.horizon import truncation_error
+from harvestopt.models.simulation.diagnosis import breakdown, undefined_constraint
 from harvestopt.solvers.attempt import Attempt, Failure
 from harvestopt.solvers.errors import InfeasibleError, SolveError
-from harvestopt.solvers.starts import Starts
+from harvestopt.solvers.search.starts import Starts
 
 
 def is_truncated_safely(stage: Stage, path: Path) -> bool:

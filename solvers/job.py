@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from harvestopt.models import clock
-from harvestopt.models.checks import within_limit
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Path, Stage
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.horizon import solved_periods
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem
-from harvestopt.models.simulation import Series, control_table
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.nlp.stagewise import as_path
+from harvestopt.models.problem.checks import within_limit
+from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.problem.problem import Problem
+from harvestopt.models.simulation.simulate import Series, control_table
 from harvestopt.solvers.attempt import Attempt, Failure, Method, Options, Start
-from harvestopt.solvers.certificate.stagewise import as_path
-from harvestopt.solvers.constant import best_constant, follow
+from harvestopt.solvers.constant.method import best_constant, follow
 from harvestopt.solvers.dp.method import by_dynamic_programming, dp_start
 from harvestopt.solvers.explanation import final_failure, is_truncated_safely
 from harvestopt.solvers.newton.method import NewtonMethod
-from harvestopt.solvers.search import Search
-from harvestopt.solvers.starts import Starts
+from harvestopt.solvers.search.multistart import Search
+from harvestopt.solvers.search.starts import Starts
 from harvestopt.solvers.sweep.method import SweepMethod
 
 if TYPE_CHECKING:

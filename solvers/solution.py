@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.horizon import weights
-from harvestopt.models.run import Run
+from harvestopt.models.problem.horizon import weights
+from harvestopt.models.simulation.run import Run
 from harvestopt.solvers.attempt import is_pulsed
 from harvestopt.solvers.certificate.verdict import Certificate
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.models import fields
 from harvestopt.models.clock import TIME_LIMIT, read_time_limit
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.problem import Problem, require_controls, require_problem
-from harvestopt.models.run import Run
-from harvestopt.models.simulation import read_controls
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem, require_controls, require_problem
+from harvestopt.models.simulation.run import Run
+from harvestopt.models.simulation.simulate import read_controls
 from harvestopt.solvers.assembly import as_solution
 from harvestopt.solvers.attempt import Options
 from harvestopt.solvers.errors import NotApplicable

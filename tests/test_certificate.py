@@ -3,9 +3,9 @@ import pytest
 from examples import solved, stock
 
 import harvestopt as ho
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.nlp.stagewise import as_multipliers, as_point, stagewise_program
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.certificate.stagewise import as_multipliers, as_point, stagewise_program
 from harvestopt.solvers.certificate.verdict import certify
 
 

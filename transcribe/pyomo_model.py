@@ -11,14 +11,14 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import numeric_expr
 
+from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.equations import problem_constants, problem_series
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.horizon import solved_periods
-from harvestopt.models.kernel import Array
-from harvestopt.models.parser import Relation
-from harvestopt.models.problem import Problem, at_mean_shocks, equations_of, require_problem
-from harvestopt.models.tree import ARITHMETIC, SMOOTH_FUNCTIONS, Tree, calculate, fold
+from harvestopt.models.expressions.parser import Relation
+from harvestopt.models.expressions.tree import ARITHMETIC, SMOOTH_FUNCTIONS, Tree, calculate, fold
+from harvestopt.models.problem.equations import problem_constants, problem_series
+from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.problem.problem import Problem, at_mean_shocks, equations_of, require_problem
 from harvestopt.transcribe.shapes import role_of, value_of
 
 # Pyomo's operators take three times as long to choose these nodes as to make them.

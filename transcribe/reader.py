@@ -9,10 +9,10 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
+from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.kernel import Array, Indices
-from harvestopt.models.program import Block, Kind, Linear, Program, Rows, Variables
+from harvestopt.models.nlp.program import Block, Kind, Linear, Program, Rows, Variables
 from harvestopt.transcribe.shapes import Term, Unsupported, blocks_of, role_of, value_of
 
 _LONGEST_UNSPLIT_SUM = 12

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from harvestopt.models.kernel import Array, Indices
-from harvestopt.models.program import Kind, Program, maxima, sums
+from harvestopt.models.arrays import Array, Indices
+from harvestopt.models.nlp.program import Kind, Program, maxima, sums
 
 
 class ScaledProgram:

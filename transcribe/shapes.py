@@ -8,10 +8,10 @@ import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr
 
-from harvestopt.models.chained import kernel_for
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.program import Block
-from harvestopt.models.tree import FUNCTIONS, Tree
+from harvestopt.models.compiled.chained import kernel_for
+from harvestopt.models.expressions.tree import FUNCTIONS, Tree
+from harvestopt.models.nlp.program import Block
 
 # A longer sum inside a nonlinear term becomes a variable of its own, which keeps the Hessian sparse.
 _LONGEST_SUM = 60

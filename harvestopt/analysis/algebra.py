@@ -10,8 +10,8 @@ from typing import Any
 
 import sympy
 
-from harvestopt.models.problem import Problem, equations_of
-from harvestopt.models.tree import ARITHMETIC, SMOOTH_FUNCTIONS, Tree, fold_all
+from harvestopt.models.expressions.tree import ARITHMETIC, SMOOTH_FUNCTIONS, Tree, fold_all
+from harvestopt.models.problem.problem import Problem, equations_of
 
 _OPERATIONS = {
     **ARITHMETIC,

@@ -13,11 +13,11 @@ import pandas as pd
 from harvestopt.analysis.dynamics import Dynamics, constant_levels, eigenvalues_of, kind_of
 from harvestopt.analysis.equilibria import find_fixed_points
 from harvestopt.analysis.roots import roots_on
-from harvestopt.models import fields
+from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, require_problem
-from harvestopt.models.run import Printable
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem, require_problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)

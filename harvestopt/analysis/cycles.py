@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.analysis.dynamics import Dynamics, eigenvalues_of
-from harvestopt.models.kernel import Array, Mask
+from harvestopt.models.arrays import Array, Mask
 
 _ZERO = 1e-10  # of a state's size
 _TRIALS = 24  # parameter values tried at once

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.models import fields
-from harvestopt.models.chained import kernel_for
-from harvestopt.models.equations import problem_constants, problem_series
+from harvestopt.models.arrays import Array, with_columns
+from harvestopt.models.compiled.chained import kernel_for
+from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.kernel import Array, Kernel, with_columns
-from harvestopt.models.layout import Layout
-from harvestopt.models.problem import Problem, equations_of
-from harvestopt.models.tree import Tree, definitions_used, names_in
+from harvestopt.models.expressions.tree import Tree, definitions_used, names_in
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.equations import problem_constants, problem_series
+from harvestopt.models.problem.layout import Layout
+from harvestopt.models.problem.problem import Problem, equations_of
 
 ON_THE_CIRCLE = 1e-7  # an eigenvalue whose modulus is this close to one
 

@@ -12,13 +12,13 @@ import pandas as pd
 from scipy.optimize import least_squares
 from scipy.special import digamma
 
-from harvestopt.models.chained import kernel_for
-from harvestopt.models.equations import problem_constants, problem_numbers
+from harvestopt.models.arrays import Array, with_columns
+from harvestopt.models.compiled.chained import kernel_for
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.horizon import weights
-from harvestopt.models.kernel import Array, with_columns
-from harvestopt.models.problem import equations_of
-from harvestopt.models.tree import Tree
+from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.problem.equations import problem_constants, problem_numbers
+from harvestopt.models.problem.horizon import weights
+from harvestopt.models.problem.problem import equations_of
 from harvestopt.solvers.solution import Solution
 
 

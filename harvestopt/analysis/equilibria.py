@@ -7,9 +7,9 @@ import pandas as pd
 
 from harvestopt.analysis.dynamics import Dynamics, constant_levels, eigenvalues_of, kind_of, refuse_clashes
 from harvestopt.analysis.roots import Roots, distinct, faces, roots_on, scattered
-from harvestopt.models import fields
-from harvestopt.models.kernel import Array, Mask, with_columns
-from harvestopt.models.problem import Problem, require_problem
+from harvestopt.models.arrays import Array, Mask, with_columns
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem, require_problem
 
 _COLUMNS = ("kind", "spectral_radius", "eigenvalues", "continuum", "closed_form")
 

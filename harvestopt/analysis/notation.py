@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import sympy
 from sympy.printing.str import StrPrinter
 
-from harvestopt.models.equations import problem_series
-from harvestopt.models.problem import Problem
+from harvestopt.models.problem.equations import problem_series
+from harvestopt.models.problem.problem import Problem
 
 LINE_BREAK = r" \nonumber \\ &\quad "
 _LONGEST_LINE = 230  # characters of LaTeX, about the width of a page

@@ -9,12 +9,12 @@ import pandas as pd
 from harvestopt.analysis.cycles import Change, Family
 from harvestopt.analysis.dynamics import Dynamics, constant_levels, refuse_clashes
 from harvestopt.analysis.equilibria import find_fixed_points
-from harvestopt.models import fields
-from harvestopt.models.equations import problem_constants
+from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.kernel import Array, Indices
-from harvestopt.models.problem import Problem, require_problem
-from harvestopt.models.run import Printable
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.problem.problem import Problem, require_problem
 
 _LONGEST_PERIOD = 8
 _KEPT = 200  # states of each orbit

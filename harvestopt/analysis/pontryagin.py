@@ -15,11 +15,11 @@ import sympy
 
 from harvestopt.analysis.algebra import expressions, for_at_most, number, symbols_of
 from harvestopt.analysis.notation import Line, Notation
-from harvestopt.models.equations import problem_constants
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem import Problem, equations_of, require_problem
-from harvestopt.models.run import Printable
-from harvestopt.models.tree import expanded_shape
+from harvestopt.models.expressions.tree import expanded_shape
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.problem.problem import Problem, equations_of, require_problem
 
 _LARGEST = 20_000  # operations
 

@@ -8,11 +8,11 @@ import pandas as pd
 
 from harvestopt.analysis.dynamics import Dynamics, constant_levels
 from harvestopt.analysis.equilibria import fixed_points
-from harvestopt.models import fields
+from harvestopt.models.arrays import with_columns
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.kernel import with_columns
-from harvestopt.models.problem import Problem, require_problem
-from harvestopt.models.run import Printable
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem, require_problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,11 +7,11 @@ import pandas as pd
 
 from harvestopt.analysis.dynamics import Dynamics, eigenvalues_of, kind_of, refuse_clashes
 from harvestopt.analysis.steady import Steady, SteadyStates
-from harvestopt.models import fields
-from harvestopt.models.equations import problem_constants
+from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, equations_of, require_problem
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.problem.problem import Problem, equations_of, require_problem
 
 Finding = tuple[Steady | None, str]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.analysis.dynamics import Dynamics
-from harvestopt.models.kernel import Array, Indices, Mask
+from harvestopt.models.arrays import Array, Indices, Mask
 
 _MOST_FACES = 64
 _FLAT = 1e-10  # a singular value below this is zero

@@ -12,9 +12,9 @@ from scipy.optimize import root
 
 from harvestopt.analysis.dynamics import Dynamics
 from harvestopt.analysis.roots import distinct, faces, roots_on, scattered
-from harvestopt.models.kernel import Array, Mask
-from harvestopt.models.stage import Stage
-from harvestopt.solvers.survey import Survey
+from harvestopt.models.arrays import Array, Mask
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.solvers.search.survey import Survey
 
 
 class Steady(NamedTuple):

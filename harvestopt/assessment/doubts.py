@@ -3,7 +3,7 @@
 import numpy as np
 
 from harvestopt.assessment.likelihood import Likelihood
-from harvestopt.models.kernel import Array
+from harvestopt.models.arrays import Array
 
 _PLAUSIBLE = 1.92  # the rise in nll at the edge of a 95% interval
 _REMEDIES = {

@@ -14,9 +14,9 @@ from harvestopt.assessment.likelihood import Errors, Likelihood
 from harvestopt.assessment.production import MODELS, peak
 from harvestopt.assessment.result import Fit
 from harvestopt.assessment.series import Series, read_series
-from harvestopt.models import fields
+from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.kernel import Array
+from harvestopt.models.problem import fields
 from harvestopt.solvers.errors import SolveError
 
 _EXAMPLES = {"simulated-stock": Path(__file__).parent / "simulated-stock.csv"}

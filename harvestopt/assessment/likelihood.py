@@ -11,7 +11,7 @@ import numpy as np
 
 from harvestopt.assessment.production import Model, growth
 from harvestopt.assessment.series import Series
-from harvestopt.models.kernel import Array, Mask
+from harvestopt.models.arrays import Array, Mask
 
 # Past r = 2 the unfished stock oscillates, and such a model fits the noise.
 LIMITS = {"r": (1e-4, 2.0), "K": (1e-2, 1e5), "B0": (1e-2, 1e5), "p": (0.1, 11.0)}

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import pandas as pd
 
 from harvestopt.assessment.production import MODELS
-from harvestopt.models import fields
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem import Problem
-from harvestopt.models.run import Printable
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem
 
 _HIGHEST_RATE = 0.95
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from harvestopt.models import fields
-from harvestopt.models.cells import is_number
+from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.errors import ProblemError, listed
-from harvestopt.models.kernel import Array, Indices
-from harvestopt.models.tables import Table, read_table
+from harvestopt.models.files.cells import is_number
+from harvestopt.models.files.tables import Table, read_table
+from harvestopt.models.problem import fields
 
 _WORDS = {
     "year": {"year", "years", "yr", "season", "année", "annee", "año", "ano", "anno", "jahr", "år"},

@@ -65,8 +65,8 @@ def list_problems() -> None:
 @app.command()
 def show(source: Source, settings: Settings = None) -> None:
     """Print a problem file to start from."""
-    from harvestopt.models.files import locate
-    from harvestopt.models.text_files import read_text
+    from harvestopt.models.files.problem_files import locate
+    from harvestopt.models.files.text_files import read_text
 
     with explained():
         problem = changed_problem(source, settings)

@@ -4,10 +4,10 @@ import numpy as np
 
 from harvestopt.analysis.dynamics import eigenvalues_of
 from harvestopt.analysis.equilibria import fixed_points
-from harvestopt.models.equations import problem_constants
-from harvestopt.models.files import load_problem, locate
-from harvestopt.models.problem import Problem
-from harvestopt.models.simulation import simulate
+from harvestopt.models.files.problem_files import load_problem, locate
+from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.problem.problem import Problem
+from harvestopt.models.simulation.simulate import simulate
 from harvestopt.papers.ledger import Draws, Ledger, side_by_side
 from harvestopt.solvers.solve import solve
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models.errors import require_known
-from harvestopt.models.run import Printable
+from harvestopt.models.printable import Printable
 from harvestopt.papers import food_chain, fractional, ricker, stage_structured
 from harvestopt.papers.ledger import Ledger
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from harvestopt.models.files import load_problem, locate
-from harvestopt.models.problem import Problem
-from harvestopt.models.simulation import simulate
+from harvestopt.models.files.problem_files import load_problem, locate
+from harvestopt.models.problem.problem import Problem
+from harvestopt.models.simulation.simulate import simulate
 from harvestopt.papers.ledger import Draws, Ledger, side_by_side
 from harvestopt.solvers.solve import solve
 

@@ -18,7 +18,7 @@ from harvestopt.analysis.equilibria import fixed_points
 from harvestopt.analysis.reference import reference_points
 from harvestopt.comparison import OPTIMISERS, Comparison, compare, has_optimum
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem import Problem, harvest_names
+from harvestopt.models.problem.problem import Problem, harvest_names
 from harvestopt.reports.figures import plot
 from harvestopt.reports.mathml import statement
 from harvestopt.reports.pages import Section, formulas, page

@@ -16,8 +16,9 @@ from harvestopt.analysis.portraits import PhasePortrait
 from harvestopt.assessment.result import Fit
 from harvestopt.comparison import Comparison
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem import Problem, keys_of
-from harvestopt.models.run import Printable, Run
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem.problem import Problem, keys_of
+from harvestopt.models.simulation.run import Run
 from harvestopt.papers.reproduction import Reproduction
 from harvestopt.solvers.certificate.verdict import Certificate
 from harvestopt.solvers.dp.policy import Policy

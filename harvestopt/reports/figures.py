@@ -11,7 +11,7 @@ from harvestopt.analysis.portraits import PhasePortrait
 from harvestopt.assessment.result import Fit
 from harvestopt.comparison import Comparison
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.run import Run
+from harvestopt.models.simulation.run import Run
 from harvestopt.papers.reproduction import Reproduction
 from harvestopt.reports import analysis_figures, fit_figures, paper_figures, policy_figures, scenario_figures
 from harvestopt.reports.canvas import Figure

@@ -6,9 +6,9 @@ import unicodedata
 from contextlib import suppress
 from html import escape
 
-from harvestopt.models.parser import Relation, parse_expression
-from harvestopt.models.problem import Problem, equations_of
-from harvestopt.models.tree import Tree
+from harvestopt.models.expressions.parser import Relation, parse_expression
+from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.problem.problem import Problem, equations_of
 
 _COMPARISONS = {"<=": "≤", ">=": "≥", "==": "="}
 _BINDING = {"+": 1, "neg": 1, "*": 2, "/": 3, "^": 4}

@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from harvestopt.comparison import NO_HARVEST, OPTIMISERS, Comparison
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.horizon import solved_periods
-from harvestopt.models.run import Run
-from harvestopt.models.stage import Stage
+from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.simulation.run import Run
 from harvestopt.reports.canvas import BLUE, GREY, ORANGE, Figure, Panel, draw, legend, line_style
-from harvestopt.solvers.baseline import hold_constant
+from harvestopt.solvers.constant.baseline import hold_constant
+from harvestopt.solvers.search.survey import Survey, score
 from harvestopt.solvers.solution import Solution
 from harvestopt.solvers.solve import solve
-from harvestopt.solvers.survey import Survey, score
 
 MOST_PANELS = 12
 _STYLES: dict[str, dict[str, Any]] = {

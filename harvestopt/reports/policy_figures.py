@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from harvestopt.models.kernel import Array
+from harvestopt.models.arrays import Array
 from harvestopt.reports.canvas import GREY, VERMILION, Figure, Panel, draw, legend, line_style, plain
 from harvestopt.solvers.dp.policy import FEASIBLE, Policy, look_up
 from harvestopt.studies.evaluation import Evaluation

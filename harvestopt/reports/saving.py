@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from harvestopt.models import fields
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem import Problem, equations_of, require_problem
-from harvestopt.models.run import Printable
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem, equations_of, require_problem
 from harvestopt.reports import tables
 from harvestopt.reports.archive import to_json
 

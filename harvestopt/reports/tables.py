@@ -9,7 +9,7 @@ import pandas as pd
 
 from harvestopt.assessment.result import Fit
 from harvestopt.comparison import Comparison
-from harvestopt.models.run import Printable
+from harvestopt.models.printable import Printable
 from harvestopt.solvers.solution import Solution
 
 _FORMULA = re.compile(r"\s*[-+=@](?![0-9.]+$)")

@@ -10,12 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from harvestopt.models import fields, limits
-from harvestopt.models.cells import is_number
+from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, suggest
-from harvestopt.models.problem import Problem
-from harvestopt.models.tables import read_table
-from harvestopt.models.text_files import is_unicode
+from harvestopt.models.files.cells import is_number
+from harvestopt.models.files.tables import read_table
+from harvestopt.models.files.text_files import is_unicode
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem
 
 _KEYS = ("discount_factor", "horizon")
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from harvestopt.models import fields, limits
+from harvestopt.models import limits
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.transition import Transition, draw_shocks
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.horizon import TRUNCATION_TOLERANCE, periods_until
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, equations_of, require_controls, require_problem
-from harvestopt.models.run import Printable
-from harvestopt.models.transition import Transition, draw_shocks
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.horizon import TRUNCATION_TOLERANCE, periods_until
+from harvestopt.models.problem.problem import Problem, equations_of, require_controls, require_problem
 from harvestopt.studies.progress import progress_bar
 from harvestopt.studies.rules import Rule, read_rule
 

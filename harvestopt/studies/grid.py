@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from harvestopt.models.arrays import Array
 from harvestopt.models.clock import TIME_LIMIT, read_time_limit
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.horizon import solved_periods
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, harvest_names, require_controls, require_problem
+from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.problem.problem import Problem, harvest_names, require_controls, require_problem
 from harvestopt.solvers.newton.family import BATCH_PERIODS, Family
 from harvestopt.solvers.solve import solve
 from harvestopt.studies.changes import changed, inputs_of, read_changes

@@ -12,13 +12,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.models import fields
-from harvestopt.models.equations import problem_series
-from harvestopt.models.horizon import periods_until
-from harvestopt.models.kernel import Array
-from harvestopt.models.parser import NAME
-from harvestopt.models.problem import Problem, equations_of, keys_of, require_controls, require_problem
-from harvestopt.models.run import Printable
+from harvestopt.models.arrays import Array
+from harvestopt.models.expressions.parser import NAME
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.equations import problem_series
+from harvestopt.models.problem.horizon import periods_until
+from harvestopt.models.problem.problem import (
+    Problem,
+    equations_of,
+    keys_of,
+    require_controls,
+    require_problem,
+)
 from harvestopt.solvers.dp.policy import by_name, read_state
 from harvestopt.solvers.newton.family import Family
 from harvestopt.solvers.solve import solve

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harvestopt.models import fields
+from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem
-from harvestopt.models.run import Run
-from harvestopt.models.simulation import read_controls
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem
+from harvestopt.models.simulation.run import Run
+from harvestopt.models.simulation.simulate import read_controls
 from harvestopt.solvers.dp.policy import Policy, look_up
 from harvestopt.studies.receding import Planner, RecedingHorizon
 

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from harvestopt.models.diagnosis import FEASIBILITY_TOLERANCE
-from harvestopt.models.kernel import Array, Indices, Mask
-from harvestopt.models.program import Kind, Program, sums
-from harvestopt.models.sizes import variable_sizes
+from harvestopt.models.arrays import Array, Indices, Mask
+from harvestopt.models.nlp.program import Kind, Program, sums
+from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.simulation.diagnosis import FEASIBILITY_TOLERANCE
 
 OPTIMALITY_TOLERANCE = 1e-6
 _LEAST_STAKE = 1e-4  # of the largest stake; below it, a variable's terms are judged against this instead

@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.linalg.lapack import dpbtrf
 from scipy.sparse.linalg import splu
 
-from harvestopt.models.kernel import Array, Mask
-from harvestopt.models.program import maxima, sums
+from harvestopt.models.arrays import Array, Mask
+from harvestopt.models.nlp.program import maxima, sums
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
 
 STRICT, DEGENERATE, SADDLE, UNCHECKED = "strict local maximum", "degenerate", "not a maximum", "not checked"

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.diagnosis import FEASIBILITY_TOLERANCE
-from harvestopt.models.kernel import Array, Mask
-from harvestopt.models.program import Kind, Rows, Variables
-from harvestopt.models.run import Printable
+from harvestopt.models.arrays import Array, Mask
+from harvestopt.models.nlp.program import Kind, Rows, Variables
+from harvestopt.models.printable import Printable
+from harvestopt.models.simulation.diagnosis import FEASIBILITY_TOLERANCE
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
 from harvestopt.solvers.certificate.curvature import (
     DEGENERATE,

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.equations import problem_series
-from harvestopt.models.horizon import periods_until
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, equations_of
+from harvestopt.models.problem.equations import problem_series
+from harvestopt.models.problem.horizon import periods_until
+from harvestopt.models.problem.problem import Problem, equations_of
 from harvestopt.solvers.dp.choice import Choice, Chooser, Outlook, Search
 from harvestopt.solvers.dp.grid import Located
 

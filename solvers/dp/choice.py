@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import equations_of
-from harvestopt.models.shocks import joint_quadrature
-from harvestopt.models.transition import Transition
+from harvestopt.models.compiled.transition import Transition
+from harvestopt.models.problem.problem import equations_of
+from harvestopt.models.problem.shocks import joint_quadrature
 from harvestopt.solvers.dp.grid import Grid, Located
 
 _ROWS_AT_ONCE = 250_000

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.models import fields
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.transition import Transition, draw_shocks
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.horizon import shown_periods
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem
-from harvestopt.models.stage import Stage
-from harvestopt.models.transition import Transition, draw_shocks
-from harvestopt.solvers.survey import Survey
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.horizon import shown_periods
+from harvestopt.models.problem.problem import Problem
+from harvestopt.solvers.search.survey import Survey
 
 _RUNS = 200
 _MOST_PERIODS = 300  # of an infinite horizon, in these trial runs

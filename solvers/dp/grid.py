@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from harvestopt.models.kernel import Array, Indices, Mask
+from harvestopt.models.arrays import Array, Indices, Mask
 
 
 class Located(NamedTuple):

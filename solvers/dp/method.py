@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from harvestopt.models.horizon import solved_periods
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, at_mean_shocks
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.problem.problem import Problem, at_mean_shocks
 from harvestopt.solvers.attempt import Attempt, Failure, Options
-from harvestopt.solvers.constant import follow, judge_baseline
+from harvestopt.solvers.constant.method import follow, judge_baseline
 from harvestopt.solvers.dp.plan import EFFORT, plan_for
 from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.dp.solving import ROUGH, solve_policy

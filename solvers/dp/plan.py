@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from harvestopt.models import fields
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.problem import Problem, equations_of
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem, equations_of
 from harvestopt.solvers.dp.bellman import TYPICAL_IMPROVEMENTS, depends_on_time
 from harvestopt.solvers.dp.choice import Search
 from harvestopt.solvers.errors import NotApplicable

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.models import fields
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem
-from harvestopt.models.run import Printable
-from harvestopt.models.transition import Transition
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.problem import Problem
 from harvestopt.solvers.dp.bellman import Tables
 from harvestopt.solvers.dp.choice import Choice, Chooser, precise_search
 from harvestopt.solvers.dp.grid import Grid

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from harvestopt.models import clock
-from harvestopt.models.kernel import Array
-from harvestopt.models.problem import Problem, require_controls, require_problem
-from harvestopt.models.transition import Transition
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.transition import Transition
+from harvestopt.models.problem.problem import Problem, require_controls, require_problem
 from harvestopt.solvers.dp.bellman import Bellman, Tables
 from harvestopt.solvers.dp.choice import Choice, Chooser, Outlook, precise_search
 from harvestopt.solvers.dp.domain import Domain, trial_runs

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from harvestopt.models.kernel import Array, Mask
-from harvestopt.models.program import Program, maxima
+from harvestopt.models.arrays import Array, Mask
+from harvestopt.models.nlp.program import Program, maxima
 from harvestopt.solvers.certificate.conditions import Conditions
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from harvestopt.models.kernel import Array, Mask
-from harvestopt.models.program import Kind, Program, maxima
-from harvestopt.models.sizes import variable_sizes
+from harvestopt.models.arrays import Array, Mask
+from harvestopt.models.nlp.program import Kind, Program, maxima
+from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
 from harvestopt.solvers.schedule import windows
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.clock import expired
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.kernel import Array, Mask
-from harvestopt.models.program import Kind, Program
+from harvestopt.models.nlp.program import Kind, Program
 from harvestopt.solvers.attempt import Options
 from harvestopt.transcribe.scaled import ScaledProgram
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harvestopt.models.kernel import Array
-from harvestopt.models.program import Kind, Linear, Program, Rows, Variables, sums
+from harvestopt.models.arrays import Array
+from harvestopt.models.nlp.program import Kind, Linear, Program, Rows, Variables, sums
 from harvestopt.solvers.ipopt.call import Ending, Ipopt
 
 _MISSED = 1e-6

@@ -6,15 +6,15 @@ IPOPT runs again from there, scaled anew and with a tighter tolerance.
 
 import numpy as np
 
+from harvestopt.models.arrays import Array
 from harvestopt.models.clock import expired
-from harvestopt.models.diagnosis import FEASIBILITY_TOLERANCE
-from harvestopt.models.kernel import Array
-from harvestopt.models.program import Program
-from harvestopt.models.sizes import variable_sizes
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.nlp.program import Program
+from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.nlp.stagewise import as_point
+from harvestopt.models.simulation.diagnosis import FEASIBILITY_TOLERANCE
 from harvestopt.solvers.attempt import Attempt, Failure, Options, Start, judge, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.certificate.stagewise import as_point
 from harvestopt.solvers.errors import InfeasibleError
 from harvestopt.solvers.ipopt.absent import absent_states, priced
 from harvestopt.solvers.ipopt.barrier import descend

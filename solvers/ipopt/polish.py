@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.clock import expired
-from harvestopt.models.kernel import Array, Mask
-from harvestopt.models.program import Kind, Program, sums
+from harvestopt.models.nlp.program import Kind, Program, sums
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.ipopt.call import Iterate
 

@@ -10,7 +10,7 @@ Arrays run over paths, times, and a period's states and controls, all scaled to 
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
-from harvestopt.models.kernel import Array, Mask
+from harvestopt.models.arrays import Array, Mask
 
 PENALTY = 1e8  # the ρ
 HOLD = 1e30  # on the diagonal, it pins a variable

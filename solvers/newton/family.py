@@ -7,20 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harvestopt.models.chained import kernel_for
-from harvestopt.models.equations import problem_constants, problem_series
-from harvestopt.models.horizon import shown_periods, solved_periods, truncation_error
-from harvestopt.models.kernel import Array, Kernel
-from harvestopt.models.problem import Problem
-from harvestopt.models.run import shown_outcomes
-from harvestopt.models.stage import Path, Requirement, Stage
-from harvestopt.models.tree import Tree
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.chained import kernel_for
+from harvestopt.models.compiled.kernel import Kernel
+from harvestopt.models.compiled.stage import Path, Requirement, Stage
+from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.nlp.stagewise import as_multipliers, as_point, stagewise_program
+from harvestopt.models.problem.equations import problem_constants, problem_series
+from harvestopt.models.problem.horizon import shown_periods, solved_periods, truncation_error
+from harvestopt.models.problem.problem import Problem
+from harvestopt.models.simulation.run import shown_outcomes
 from harvestopt.solvers.attempt import is_pulsed
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.certificate.stagewise import as_multipliers, as_point, stagewise_program
 from harvestopt.solvers.certificate.verdict import certified_copies
 from harvestopt.solvers.newton.local import converge
-from harvestopt.solvers.survey import Survey
+from harvestopt.solvers.search.survey import Survey
 
 BATCH_PERIODS = 6000  # a larger stack falls out of the processor's cache
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harvestopt.models.arrays import Array, Indices, Mask
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.kernel import Array, Derivative, Indices, Mask
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.compiled.kernel import Derivative
+from harvestopt.models.compiled.stage import Path, Stage
 from harvestopt.solvers.newton.banded import PENALTY, Banded
 
 TOLERANCE = 1e-11

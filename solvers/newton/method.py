@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harvestopt.models.kernel import Array, Mask
-from harvestopt.models.stage import Path
+from harvestopt.models.arrays import Array, Mask
+from harvestopt.models.compiled.stage import Path
+from harvestopt.models.nlp.stagewise import as_multipliers, as_point
 from harvestopt.solvers.attempt import Attempt, Start, judge
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.certificate.stagewise import as_multipliers, as_point
 from harvestopt.solvers.newton.banded import Banded
 from harvestopt.solvers.newton.local import converge
 from harvestopt.solvers.sweep.method import SweepMethod

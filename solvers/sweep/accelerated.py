@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from harvestopt.models.arrays import Array, with_columns
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.horizon import weights
-from harvestopt.models.kernel import Array, with_columns
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.problem.horizon import weights
 from harvestopt.solvers.adjoint import Adjoint, Widths
 from harvestopt.solvers.schedule import Window, windows
 from harvestopt.solvers.sweep.step import Model

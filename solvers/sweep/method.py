@@ -4,15 +4,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from harvestopt.models import fields
 from harvestopt.models.clock import OutOfTime
-from harvestopt.models.diagnosis import breakdown
+from harvestopt.models.compiled.stage import Path, Stage
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.models.sizes import variable_sizes
-from harvestopt.models.stage import Path, Stage
+from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.nlp.stagewise import as_multipliers, as_path, as_point, stagewise_program
+from harvestopt.models.problem import fields
+from harvestopt.models.simulation.diagnosis import breakdown
 from harvestopt.solvers.attempt import Attempt, Failure, Options, Start, judge, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.certificate.stagewise import as_multipliers, as_path, as_point, stagewise_program
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.schedule import KINK_WIDTHS, predict, windows
 from harvestopt.solvers.sweep.accelerated import Sweep

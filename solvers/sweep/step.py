@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.kernel import Array, Mask
 from harvestopt.solvers.adjoint import Adjoint
 
 _MOST_FACES = 8

@@ -6,8 +6,8 @@ within `tol` of u, relative to the control's size. It has no step control, so it
 
 import numpy as np
 
+from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.kernel import Array
 from harvestopt.solvers.adjoint import Adjoint
 from harvestopt.solvers.sweep.accelerated import Sweep
 

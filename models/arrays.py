@@ -1,0 +1,17 @@
+"""The types of NumPy array that the package passes around."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+def with_columns(rows: Array, constants: Array) -> Array:
+    """The rows, each followed by the same constants."""
+    if not len(constants):
+        return rows
+    return np.hstack([rows, np.broadcast_to(constants, (len(rows), len(constants)))])

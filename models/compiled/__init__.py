@@ -1,0 +1,1 @@
+"""The equations and their derivatives, compiled for all periods at once."""

@@ -1,0 +1,122 @@
+"""One period with its shocks as inputs, for many states at once."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.models.arrays import Array, Mask
+from harvestopt.models.compiled.kernel import Compiled, Kernel
+from harvestopt.models.expressions.parser import Relation
+from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.problem.equations import problem_constants, problem_series
+from harvestopt.models.problem.layout import Layout
+from harvestopt.models.problem.problem import Problem, equations_of
+
+_HALVINGS = 42
+_ROUNDING = 1e-13
+_ROWS = 10_000  # expected in a call
+
+
+class Step(NamedTuple):
+    states: Array
+    reward: Array
+    slacks: Array  # of the constraints on the controls
+    extra: Array
+
+
+class Transition(Layout):
+    """Arguments broadcast against each other, apart from their last axis, which runs over names."""
+
+    def __init__(self, problem: Problem, extra: Sequence[Tree] = ()) -> None:
+        super().__init__(problem)
+        equations = equations_of(problem)
+        self.means = np.array([shock.mean() for shock in problem.shocks.values()])
+        self._series = list(problem_series(problem).values())
+        self._extra_from = len(problem.states) + 1 + len(equations.control_constraints)
+        slacks = list(map(_slack, equations.control_constraints))
+        self._step = self._compile([*equations.next_states.values(), equations.reward, *slacks, *extra])
+        self._final = self._compile([equations.terminal_reward])
+        always = list(map(_slack, equations.state_constraints))
+        self._floors = self._compile(always)
+        self._last_floors = self._compile([*always, *map(_slack, equations.terminal_constraints)])
+
+    def step(self, states: Array, controls: Array, t: int, draws: Array) -> Step:
+        outputs, n, end = (
+            self._call(self._step, states, controls, t, draws),
+            len(self.initial),
+            self._extra_from,
+        )
+        return Step(outputs[..., :n], outputs[..., n], outputs[..., n + 1 : end], outputs[..., end:])
+
+    def terminal_reward(self, states: Array, t: int) -> Array:
+        return self._call(self._final, states, self.origin, t, self.means)[..., 0]
+
+    def state_slacks(self, states: Array, t: int) -> Array:
+        """Of the constraints on the states at time t, and then of the terminal ones if it is the last."""
+        function = self._last_floors if t == self.problem.horizon else self._floors
+        return self._call(function, states, self.origin, t, self.means)
+
+    def realise(self, states: Array, wanted: Array, t: int, draws: Array) -> tuple[Array, Step]:
+        """The controls that can be had, a row for each state, and what follows from them.
+
+        A catch cannot exceed what is there. So controls are drawn back towards zero until no stock is negative,
+        and every constraint holds that would hold at zero. A stock that is negative all the same is lost.
+        """
+        controls = np.clip(wanted, self.lower, self.upper)
+        step = self.step(states, controls, t, draws)
+        at_first = self._broken(step)
+        if len(short := np.flatnonzero(at_first.any(axis=1))):
+            here, luck, reach = states[short], draws[short], controls[short] - self.origin
+
+            def tried(share: Array, among: Mask | slice = slice(None)) -> Step:
+                return self.step(here[among], self.origin + share[among, None] * reach[among], t, luck[among])
+
+            low, high = np.zeros(len(short)), np.ones(len(short))
+            helped = ~self._broken(tried(low))
+            low[~(at_first[short] & helped).any(axis=1)] = 1
+            high[(low == 0) & (self._broken(tried(high / 2**_HALVINGS)) & helped).any(axis=1)] = 0
+            for _ in range(_HALVINGS if (open_ := low < high).any() else 0):
+                middle = (low + high) / 2
+                broken = (self._broken(tried(middle, open_)) & helped[open_]).any(axis=1)
+                high[open_] = np.where(broken, middle[open_], high[open_])
+                low[open_] = np.where(broken, low[open_], middle[open_])
+            controls[short] = np.where(low[:, None] < 1, self.origin + low[:, None] * reach, controls[short])
+            for whole, part in zip(step, tried(low), strict=True):
+                whole[short] = part
+            # What rounding leaves of an emptied stock must not grow back.
+            step.states[short] = np.where(self.stocks & (tried(high).states <= 0), 0, step.states[short])
+        return controls, step
+
+    def _broken(self, step: Step) -> Mask:
+        return np.hstack([np.isnan(step.states) | (self.stocks & (step.states < 0)), ~(step.slacks >= 0)])
+
+    def _compile(self, outputs: list[Tree]) -> Compiled:
+        problem = self.problem
+        inputs = [*problem.states, *problem.controls, *problem_series(problem), "t", *problem.shocks]
+        definitions = equations_of(problem).definitions
+        return Kernel(outputs, definitions, [], inputs, problem_constants(problem), _ROWS).exact
+
+    def _call(self, function: Compiled, states: Array, controls: Array, t: int, draws: Array) -> Array:
+        data = np.array([*(values[min(t, len(values) - 1)] for values in self._series), t], float)
+        columns = [part[..., k] for part in (states, controls, data, draws) for k in range(part.shape[-1])]
+        shape = np.broadcast_shapes(states.shape[:-1], controls.shape[:-1], draws.shape[:-1])
+        rows = np.empty((*shape, len(columns)))
+        for k, column in enumerate(columns):
+            rows[..., k] = column
+        outputs = function.in_the_limit(rows.reshape(-1, len(columns)))
+        return outputs.reshape(*shape, outputs.shape[1])
+
+
+def _slack(relation: Relation) -> Tree:
+    """Not negative where the relation holds to rounding: no smaller harvest may mend a miss of that size."""
+    slack = ("neg", ("abs", relation.slack)) if relation.comparison == "==" else relation.slack
+    return ("+", slack, ("*", _ROUNDING, ("+", ("abs", relation.left), ("abs", relation.right))))
+
+
+def draw_shocks(problem: Problem, runs: int, seed: int, t: int) -> Array:
+    """A row for each run. A run's luck depends on the seed and the period alone, not on how many runs there are."""
+    uniform = np.random.default_rng([seed, t]).uniform(1e-16, 1, (runs, len(problem.shocks)))
+    for k, shock in enumerate(problem.shocks.values()):
+        uniform[:, k] = shock.quantiles(uniform[:, k])
+    return uniform

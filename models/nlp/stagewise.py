@@ -1,0 +1,110 @@
+"""A problem as a program, straight from its stage, to judge the methods that never see the Pyomo model.
+
+As in the transcription, the variables are the states by time and then the controls by period.
+"""
+
+import numpy as np
+
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.kernel import Kernel
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.nlp.program import Block, Kind, Linear, Program, Rows, Variables
+
+
+def as_point(path: Path) -> Array:
+    """Of one path, or of a stack of paths one after another."""
+    copies = path.states.shape[:-2]
+    return np.concatenate([part.reshape(*copies, -1) for part in path], axis=-1).ravel()
+
+
+def as_path(stage: Stage, point: np.ndarray) -> Path:
+    split = (stage.periods + 1) * stage.state_count
+    controls = point[split : split + stage.periods * stage.control_count]
+    return Path(point[:split].reshape(-1, stage.state_count), controls.reshape(stage.periods, -1))
+
+
+def as_multipliers(program: Program, shadow_prices: Array) -> Array:
+    multipliers = np.zeros(len(program.rows.kind))
+    moving = program.rows.kind == Kind.DYNAMICS
+    multipliers[moving] = program.discount_factor * shadow_prices[..., 1:, :].ravel()
+    return multipliers
+
+
+def stagewise_program(stage: Stage, initial: Array | None = None, data: Array | None = None) -> Program:
+    """Its first two blocks are the stage's `step` and `terminal`.
+
+    Given several initial states, each with its table of data, it holds a copy of the problem for each.
+    """
+    initial, data = (
+        (stage.initial[None], stage.data[None]) if initial is None or data is None else (initial, data)
+    )
+    problem, n, copies = stage.problem, stage.state_count, len(initial)
+    variables, groups = _variables(stage, initial), _row_groups(stage)
+    index = as_path(stage, np.arange(len(variables.name) // copies))
+    columns = np.hstack([index.states, np.vstack([index.controls, index.controls[-1:]])]).astype(np.intp)
+    columns = columns + len(variables.name) // copies * np.arange(copies)[:, None, None]
+    ends = np.cumsum([len(times) * len(outputs) for _, times, outputs in groups])
+    numbers = np.split(np.arange(copies * ends[-1]).reshape(copies, -1), ends[:-1], axis=1)
+
+    def at(times: range, table: np.ndarray) -> np.ndarray:
+        return table[:, times.start : times.stop].reshape(-1, table.shape[2])
+
+    def by_row(parts: list[np.ndarray]) -> np.ndarray:
+        return np.tile(np.concatenate(parts), copies)
+
+    blocks = [
+        Block(
+            kernel,
+            at(times, columns),
+            at(times, data),
+            rows.reshape(-1, len(outputs)),
+            np.ones(copies * len(times)),
+        )
+        for (kernel, times, outputs), rows in zip(groups, numbers, strict=True)
+    ]
+    moving, next_states = blocks[0].rows[:, :n].ravel(), columns[:, 1:, :n].ravel()
+    state = np.full(copies * ends[-1], -1)
+    state[moving] = next_states
+    rows = Rows(
+        by_row(
+            [np.tile(np.array([name for name, _ in outputs], object), len(t)) for _, t, outputs in groups]
+        ),
+        by_row([np.arange(times.start, times.stop).repeat(len(outputs)) for _, times, outputs in groups]),
+        by_row([np.tile([kind for _, kind in outputs], len(times)) for _, times, outputs in groups]),
+        np.zeros(len(state)),
+        state,
+    )
+    program = Program(
+        variables, rows, Linear(moving, next_states, -np.ones(len(moving))), blocks, problem.discount_factor
+    )
+    program.copies = copies
+    return program
+
+
+def _row_groups(stage: Stage) -> list[tuple[Kernel, range, list[tuple[str, Kind]]]]:
+    """Each kernel, the times at which it applies, and the name and kind of each of its outputs."""
+    dynamics = [(f"the dynamics of {state}", Kind.DYNAMICS) for state in stage.problem.states]
+    groups = [
+        (stage.step, range(stage.periods), [*dynamics, ("the reward", Kind.OBJECTIVE)]),
+        (stage.terminal, range(stage.periods, stage.periods + 1), [("the terminal reward", Kind.OBJECTIVE)]),
+    ]
+    for relations, times, _ in stage.requirements:
+        outputs = [(r.text, Kind.EQUALITY if r.comparison == "==" else Kind.INEQUALITY) for r in relations]
+        groups.append((stage.kernel([relation.slack for relation in relations], len(times)), times, outputs))
+    return groups
+
+
+def _variables(stage: Stage, initial: Array) -> Variables:
+    def spread(of_states: object, of_controls: object) -> np.ndarray:
+        states = np.broadcast_to(np.asarray(of_states), (stage.periods + 1, stage.state_count))
+        controls = np.broadcast_to(np.asarray(of_controls), (stage.periods, stage.control_count))
+        return np.tile(as_point(Path(states, controls)), len(initial))
+
+    lower, upper = spread(np.where(stage.stocks, 0, -np.inf), stage.lower), spread(np.inf, stage.upper)
+    for bounds in (lower, upper):
+        bounds.reshape(len(initial), -1)[:, : stage.state_count] = initial
+    times = np.arange(stage.periods + 1)[:, None]
+    names = spread(
+        *(np.array(list(table), object) for table in (stage.problem.states, stage.problem.controls))
+    )
+    return Variables(names, spread(times, times[:-1]), lower, upper, spread(True, False))

@@ -1,0 +1,27 @@
+"""How every result shows itself."""
+
+import html
+
+import pandas as pd
+
+
+class Printable:
+    """A result that shows as a summary above its table, in a terminal and in Jupyter."""
+
+    def summary(self) -> str:
+        raise NotImplementedError
+
+    def to_frame(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(
+            max_rows=12, float_format="{:.8g}".format, na_rep="", line_width=110
+        )
+        return f"{self.summary()}\n\n{table}"
+
+    def _repr_html_(self) -> str:
+        summary = html.escape(self.summary()).replace("\n", "<br>")
+        return (
+            f"<p>{summary}</p>{self.to_frame().to_html(max_rows=12, float_format='{:.8g}'.format, na_rep='')}"
+        )

@@ -1,0 +1,1 @@
+"""`Problem`, its fields and checks, the horizon, the schemes and the shocks."""

@@ -1,0 +1,219 @@
+"""A problem's equations, parsed and checked against each other, with the scheme applied."""
+
+import math
+from collections.abc import Iterable
+from graphlib import CycleError, TopologicalSorter
+from typing import TYPE_CHECKING, Any
+
+from harvestopt.models import limits
+from harvestopt.models.errors import ProblemError, suggest
+from harvestopt.models.expressions.parser import Relation, parse_expression, parse_relations
+from harvestopt.models.expressions.tree import Tree, calculate, expanded_shape, fold, fold_all, names_in
+from harvestopt.models.problem.schemes import discretise
+
+if TYPE_CHECKING:
+    from harvestopt.models.problem.problem import Problem
+
+
+class Equations:
+    """The trees that every back end works from."""
+
+    def __init__(self, problem: "Problem") -> None:
+        self._roles = _roles(problem)
+        self._length = 0
+        self.sources: dict[str, Tree] = {}  # by the label that messages use
+        written = {
+            name: self._read(text, f'definitions["{name}"]') for name, text in problem.definitions.items()
+        }
+        self.definitions = _in_order(written)
+        self.motion_key = "rates" if problem.rates else "dynamics"
+        motion = problem.rates or problem.dynamics
+        self.next_states = {
+            state: self._read(motion[state], f'{self.motion_key}["{state}"]') for state in problem.states
+        }
+        self.reward = self._read(problem.reward or "0", "reward")
+        self.terminal_reward = self._read(problem.terminal_reward or "0", "terminal_reward")
+        constraints = self._read_relations(problem.constraints, "constraints")
+        self.terminal_constraints = self._read_relations(problem.terminal_constraints, "terminal_constraints")
+        self.check_constants(problem)
+
+        if problem.scheme:
+            self.next_states, stages = discretise(
+                problem.scheme, self.next_states, self.definitions, problem.step or 1.0, problem.order or 1.0
+            )
+            self.definitions |= stages
+        self._check_size()
+
+        self.controlled = self._depending_on(problem.controls)
+        self.control_constraints = [c for c in constraints if names_in(c.slack) & self.controlled]
+        self.state_constraints = [c for c in constraints if not names_in(c.slack) & self.controlled]
+        self._drawn = self._depending_on(problem.shocks)
+        self._check_timing(problem)
+
+    @property
+    def relations(self) -> list[Relation]:
+        return [*self.control_constraints, *self.state_constraints, *self.terminal_constraints]
+
+    @property
+    def constrains_states(self) -> bool:
+        return bool(self.state_constraints or self.terminal_constraints)
+
+    @property
+    def constraints_meet_shocks(self) -> bool:
+        return self.constrains_states or any(
+            names_in(c.slack) & self._drawn for c in self.control_constraints
+        )
+
+    def uses(self, name: str) -> bool:
+        return any(
+            name in names_in(tree)
+            for tree in (*self.sources.values(), *self.next_states.values(), *self.definitions.values())
+        )
+
+    def parse(self, text: str, where: str) -> Tree:
+        """Another expression in the problem's names."""
+        return self._defined(parse_expression(text, where), where)
+
+    def at(self, values: dict[str, float], tree: Tree) -> float:
+        """A tree's value; NaN if it needs a name that has none."""
+        return fold_all([tree], self.definitions, dict.fromkeys(self._roles, math.nan) | values, calculate)[0]
+
+    def _read(self, text: str, where: str) -> Tree:
+        self._count(text)
+        return self._register(parse_expression(text, where), where)
+
+    def _read_relations(self, texts: Iterable[str], key: str) -> list[Relation]:
+        relations = {}
+        for index, text in enumerate(texts):
+            self._count(text)
+            for relation in parse_relations(text, f"{key}[{index}]"):
+                self._register(relation.slack, f'{key}["{relation.text}"]')
+                relations[relation.text] = relation
+        return list(relations.values())
+
+    def _count(self, text: str) -> None:
+        self._length += len(text) + 10  # so that very many short equations count too
+        if self._length > limits.TOTAL_LENGTH:
+            raise ProblemError(
+                f"The equations pass the limit of {limits.TOTAL_LENGTH:,} characters in all. "
+                "Write repeated parts once, as definitions."
+            )
+
+    def _register(self, tree: Tree, where: str) -> Tree:
+        self.sources[where] = self._defined(tree, where)
+        return tree
+
+    def _defined(self, tree: Tree, where: str) -> Tree:
+        for name in sorted(name for name in names_in(tree) if name not in self._roles):
+            advice = suggest(name, self._roles, "Add it to parameters, or correct the name.")
+            raise ProblemError(f'{where} uses "{name}", which is not defined. {advice}')
+        return tree
+
+    def _depending_on(self, inputs: Iterable[str]) -> set[str]:
+        names = set(inputs)
+        for name, tree in self.definitions.items():
+            if names_in(tree) & names:
+                names.add(name)
+        return names
+
+    def check_constants(self, problem: "Problem") -> None:
+        """Refuse what is undefined whatever the states and controls are, such as 9^9^9^9 or x/0."""
+        known: dict[str, Any] = dict.fromkeys(self._roles) | problem_constants(problem)
+
+        def constant_value(tree: Tree, where: str) -> float | None:
+            def apply(operation: str, arguments: list[Any]) -> float | None:
+                if operation == "/" and arguments[1] == 0:
+                    raise ProblemError(f"{where} divides by zero. Check its numbers and parameters.")
+                if None in arguments:
+                    return None
+                if math.isfinite(result := calculate(operation, arguments)):
+                    return result
+                shown = [f"{argument:g}" for argument in arguments]
+                part = f"{operation}({shown[0]})" if operation.isalpha() else operation.join(shown)
+                raise ProblemError(
+                    f"{where} contains {part}, which is undefined or too large. "
+                    "Check its numbers and parameters."
+                )
+
+            return fold(tree, known, apply)
+
+        for name, tree in self.definitions.items():
+            known[name] = constant_value(tree, f'definitions["{name}"]')
+        for where, tree in self.sources.items():
+            constant_value(tree, where)
+
+    def _check_size(self) -> None:
+        trees = self.sources | {f'{self.motion_key}["{x}"]': tree for x, tree in self.next_states.items()}
+        shapes = expanded_shape(trees.values(), self.definitions, self._roles)
+        total = 0
+        for where, (size, depth) in zip(trees, shapes, strict=True):
+            total += size
+            if total > limits.EXPANDED_SIZE or depth > limits.EXPANDED_DEPTH:
+                raise ProblemError(
+                    f"With definitions and the scheme written out, {where} takes the problem past the limit "
+                    f"of {limits.EXPANDED_SIZE:,} operations, nested {limits.EXPANDED_DEPTH} deep. "
+                    "Simplify it, or use the euler scheme with a shorter step."
+                )
+
+    def _check_timing(self, problem: "Problem") -> None:
+        varying = self._depending_on([*problem.states, *problem.controls])
+        for where, tree in self.sources.items():
+            names = names_in(tree)
+            between_periods = where.startswith("constraints") and not names & self.controlled
+            if names & self._drawn and (where.startswith("terminal_") or between_periods):
+                raise ProblemError(
+                    f'{where} uses "{min(names & self._drawn)}", but a shock is drawn only after a control is chosen. '
+                    "Use states and parameters, or carry the shock as a state."
+                )
+            if where.startswith("terminal_") and (controlled := names & self.controlled):
+                raise ProblemError(
+                    f'{where} uses "{min(controlled)}", but there is no control at the final time. '
+                    "Use states only, or carry the last control as a state."
+                )
+            if where.startswith(("constraints", "terminal_constraints")) and not names & varying:
+                raise ProblemError(f"{where} involves no state or control. Correct it or remove it.")
+
+
+def problem_numbers(problem: "Problem") -> dict[str, float | tuple[float, ...]]:
+    """The parameters, and each shock at its mean."""
+    return {**problem.parameters, **{name: shock.mean() for name, shock in problem.shocks.items()}}
+
+
+def problem_constants(problem: "Problem") -> dict[str, float]:
+    """The numbers that are the same in every period."""
+    return {name: value for name, value in problem_numbers(problem).items() if isinstance(value, float)}
+
+
+def problem_series(problem: "Problem") -> dict[str, tuple[float, ...]]:
+    """The parameters with one value per period."""
+    return {name: value for name, value in problem.parameters.items() if isinstance(value, tuple)}
+
+
+def _roles(problem: "Problem") -> dict[str, str]:
+    roles = {"t": "period"}
+    result_columns = {"reward", *(f"costate_{state}" for state in problem.states)}
+    for role in ("state", "control", "parameter", "shock", "definition"):
+        for name in getattr(problem, f"{role}s"):
+            if name in roles:
+                raise ProblemError(f'"{name}" is both a {roles[name]} and a {role}. Rename one of them.')
+            if name in result_columns and role != "parameter":
+                raise ProblemError(
+                    f'The {role} "{name}" has the name of a column in every result. Rename it; '
+                    "in a file, keys such as reward belong above the first [table]."
+                )
+            roles[name] = role
+    return roles
+
+
+def _in_order(definitions: dict[str, Tree]) -> dict[str, Tree]:
+    needs = {
+        name: sorted(n for n in names_in(tree) if n in definitions) for name, tree in definitions.items()
+    }
+    try:
+        return {name: definitions[name] for name in TopologicalSorter(needs).static_order()}
+    except CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise ProblemError(
+            f"The definitions are circular: {circle}. Write one of them without the others; "
+            "a value from the previous period must be a state."
+        ) from None

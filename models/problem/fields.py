@@ -1,0 +1,121 @@
+"""Each value a user gives for a problem, checked on its own and brought to one plain form."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.expressions.parser import NAME
+from harvestopt.models.expressions.tree import FUNCTIONS
+
+Value = TypeVar("Value")
+_RESERVED = {"t": "the period", "pi": "the number π"} | dict.fromkeys(FUNCTIONS, "a function")
+
+
+def _brief(value: object) -> str:
+    shown = repr(value)
+    return shown if len(shown) <= 60 else shown[:57] + "..."
+
+
+def _is_sympy(value: object) -> bool:
+    return any(base.__module__ == "sympy.core.basic" for base in type(value).__mro__)
+
+
+def _is_sequence(value: object) -> bool:
+    unordered = str | bytes | Mapping | set | frozenset
+    return isinstance(value, Iterable) and not isinstance(value, unordered) and getattr(value, "ndim", 1) > 0
+
+
+def number(value: Any, where: str, *, infinite: bool = False) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        advice = " without quotes; a formula belongs in definitions" if isinstance(value, str) else ""
+        raise ProblemError(f"{where} is {_brief(value)}. Give a number{advice}.")
+    try:
+        result = float(value)
+    except OverflowError:
+        raise ProblemError(f"{where} is too large. Use larger units.") from None
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise ProblemError(f"{where} is {'NaN' if math.isnan(result) else result}. Give a finite number.")
+    return result
+
+
+def whole_number(value: Any, where: str, least: float = -math.inf) -> int:
+    result = number(value, where)
+    if not result.is_integer() or result < least:
+        floor = f" of at least {least}" if math.isfinite(least) else ""
+        raise ProblemError(f"{where} is {value}. Give a whole number{floor}.")
+    return int(result)
+
+
+def number_or_series(value: Any, where: str) -> float | tuple[float, ...]:
+    if _is_sequence(value):
+        return tuple(number(entry, f"{where}[{t}]") for t, entry in enumerate(value))
+    return number(value, where)
+
+
+def bounds(value: Any, where: str) -> tuple[float, float]:
+    pair = list(value) if _is_sequence(value) else []
+    if len(pair) != 2:
+        raise ProblemError(f"{where} is {_brief(value)}. Give its bounds as [lower, upper], such as [0, 1].")
+    lower, upper = (
+        default if bound is None else number(bound, f"The {side} bound of {where}", infinite=True)
+        for bound, side, default in zip(pair, ("lower", "upper"), (-math.inf, math.inf), strict=True)
+    )
+    if lower > upper:
+        raise ProblemError(
+            f"{where} has its lower bound {lower:g} above its upper bound {upper:g}. "
+            f"Did you mean [{upper:g}, {lower:g}]?"
+        )
+    if lower == math.inf or upper == -math.inf:
+        raise ProblemError(f"{where} has both bounds at {lower}. For no bounds give [-inf, inf].")
+    return lower, upper
+
+
+def text(value: Any, where: str) -> str:
+    if not isinstance(value, str):
+        raise ProblemError(f"{where} is {_brief(value)}. Give text, in quotes.")
+    return value
+
+
+def name(value: Any, where: str) -> str:
+    result = text(str(value) if _is_sympy(value) else value, f"A name in {where}")
+    if not NAME.fullmatch(result):
+        raise ProblemError(
+            f'{where} has the name "{result}". Use letters, digits and underscores, and start with a letter.'
+        )
+    if result in _RESERVED:
+        raise ProblemError(f'{where} has the name "{result}", which is {_RESERVED[result]}. Rename it.')
+    return result
+
+
+def equation(value: Any, where: str) -> str:
+    if _is_sympy(value):
+        from harvestopt.models.expressions.from_sympy import as_text
+
+        return as_text(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return repr(number(value, where))
+    if not isinstance(value, str) or not value.strip():
+        raise ProblemError(f'{where} is {_brief(value)}. Give an equation as text, such as "h*x".')
+    return value
+
+
+def table(value: Any, where: str, read: Callable[[Any, str], Value]) -> Mapping[str, Value]:
+    if value is not None and not hasattr(value, "items"):
+        raise ProblemError(f"{where} is {_brief(value)}. Give a mapping from names to values.")
+    entries = () if value is None else value.items()
+    return MappingProxyType({name(key, where): read(entry, f'{where}["{key}"]') for key, entry in entries})
+
+
+def several(value: Any, where: str, read: Callable[[Any, str], Value]) -> tuple[Value, ...]:
+    """A list of values; one value alone is a list of one."""
+    if value is None:
+        return ()
+    entries = value if _is_sequence(value) else sorted(value, key=str) if isinstance(value, set) else [value]
+    return tuple(read(entry, f"{where}[{index}]") for index, entry in enumerate(entries))

@@ -1,0 +1,52 @@
+"""How far ahead to look when the future is discounted.
+
+An infinite horizon is solved as a finite one so long that its end weighs nothing, and only the early part
+is returned, so that the fishing-out before the artificial end never shows.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from harvestopt.models.problem.problem import Problem
+
+TRUNCATION_TOLERANCE = 1e-6
+_SHOWN_WEIGHT = 1e-4
+_HIDDEN_WEIGHT = 1e-6
+_LEAST_PERIODS = 50
+
+
+def periods_until(weight: float, discount_factor: float) -> float:
+    """The first period whose discount weight is at most `weight`; infinite without discounting."""
+    return math.ceil(math.log(weight) / math.log(discount_factor)) if discount_factor < 1 else math.inf
+
+
+def shown_periods(problem: "Problem") -> int:
+    if math.isfinite(problem.horizon):
+        return int(problem.horizon)
+    return int(max(_LEAST_PERIODS, periods_until(_SHOWN_WEIGHT, problem.discount_factor)))
+
+
+def solved_periods(problem: "Problem") -> int:
+    if math.isfinite(problem.horizon):
+        return int(problem.horizon)
+    hidden = max(_LEAST_PERIODS, periods_until(_HIDDEN_WEIGHT, problem.discount_factor))
+    return shown_periods(problem) + int(hidden)
+
+
+def weights(discount_factor: float, count: int) -> NDArray[np.float64]:
+    return discount_factor ** np.arange(count, dtype=float)
+
+
+def truncation_error(rewards: NDArray[np.float64], discount_factor: float) -> tuple[float, bool]:
+    """An estimate of what a cut-off infinite sum misses, and whether that is negligible.
+
+    It is the present value of the last quarter of the periods, which exceeds all that follows them as long
+    as discounted rewards at least halve over such a stretch.
+    """
+    present = np.abs(rewards) * weights(discount_factor, len(rewards))
+    error = float(present[3 * len(rewards) // 4 :].sum())
+    return error, bool(error <= TRUNCATION_TOLERANCE * present.sum() < math.inf)

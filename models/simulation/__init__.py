@@ -1,0 +1,1 @@
+"""Following given controls, and the `Run` that results."""

@@ -1,0 +1,91 @@
+"""What is wrong with a path, in the user's own terms."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.expressions.tree import Tree, calculate, definitions_used, fold
+from harvestopt.models.problem.equations import problem_constants, problem_series
+
+FEASIBILITY_TOLERANCE = 1e-7
+
+
+def breakdown(stage: Stage, path: Path) -> str:
+    """Why a simulated path cannot be followed to its end, or nothing if it can."""
+    problem, equations = stage.problem, stage.equations
+    rows, rewards, broken = stage.rows(path), stage.rewards(path), stage.broken(path.states)
+    for t in np.flatnonzero(broken | ~np.isfinite(rewards))[:1]:
+        if not broken[t]:
+            key = "reward" if t < stage.periods else "terminal_reward"
+            return _undefined(stage, key, equations.sources[key], rows[t])
+        for (name, tree), value, stock in zip(
+            equations.next_states.items(), path.states[t], stage.stocks, strict=True
+        ):
+            if not math.isfinite(value):
+                return _undefined(stage, f'{equations.motion_key}["{name}"]', tree, rows[t - 1])
+            if stock and value < 0:
+                return f'the stock "{name}" falls below zero (to {value:.4g}) in period {problem.first_period + t}'
+    return ""
+
+
+def undefined_constraint(stage: Stage, path: Path) -> str:
+    rows = stage.rows(path)
+    for requirement in stage.requirements:
+        low, high = requirement.sides(rows[requirement.times])
+        for k, index in np.argwhere(~np.isfinite(low - high))[:1]:
+            relation = requirement.relations[index]
+            return _undefined(
+                stage, f'the constraint "{relation.text}"', relation.slack, rows[requirement.times[k]]
+            )
+    return ""
+
+
+def violations(stage: Stage, path: Path) -> tuple[str, ...]:
+    """The bounds and constraints that a path breaks, each with the first period in which it does."""
+    first, found = stage.problem.first_period, []
+    outside = (path.controls < stage.lower) | (path.controls > stage.upper)
+    for (name, (lower, upper)), column in zip(stage.problem.controls.items(), outside.T, strict=True):
+        if column.any():
+            found.append(
+                f"{name} is outside its bounds [{lower:g}, {upper:g}] in period {first + column.argmax()}"
+            )
+    rows = stage.rows(path)
+    for requirement in stage.requirements:
+        broken = (
+            requirement.shortfall(rows[requirement.times], np.abs(rows).max(axis=0)) > FEASIBILITY_TOLERANCE
+        )
+        for relation, column in zip(requirement.relations, broken.T, strict=True):
+            if column.any():
+                found.append(
+                    f'"{relation.text}" is broken in period {first + requirement.times[column.argmax()]}'
+                )
+    return tuple(found)
+
+
+def _undefined(stage: Stage, where: str, tree: Tree, row: Array) -> str:
+    problem, definitions = stage.problem, stage.equations.definitions
+    names = [*problem.states, *problem.controls, *problem_series(problem), "t"]
+    values = problem_constants(problem) | dict(zip(names, row.tolist(), strict=True))
+    faults = []
+
+    def apply(operation: str, arguments: list[Any]) -> float:
+        if not math.isfinite(result := calculate(operation, arguments)):
+            shown = [f"{argument:.4g}" for argument in arguments]
+            faults.append(
+                f"{operation}({shown[0]})" if operation.isalpha() else f"({f') {operation} ('.join(shown)})"
+            )
+        return result
+
+    for name in definitions_used([tree], definitions):
+        values[name] = fold(definitions[name], values, apply)
+        if faults and name in problem.definitions:
+            where = f'definitions["{name}"]'
+        if faults:
+            break
+    else:
+        fold(tree, values, apply)
+    cause = f": it comes to {faults[0]}" if faults else ""
+    return f"{where} is undefined or overflows in period {problem.first_period + int(values['t'])}{cause}"

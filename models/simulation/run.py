@@ -1,0 +1,87 @@
+"""The result of following a path of controls."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem.horizon import shown_periods, truncation_error
+from harvestopt.models.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Run(Printable):
+    """A path and its worth. For an infinite horizon the tables hold the early periods; the objective, all."""
+
+    problem: Problem
+    objective: float
+    states: pd.DataFrame
+    controls: pd.DataFrame
+    _outcomes: pd.DataFrame  # the definitions and the reward
+    truncation_error: float = 0.0
+    violations: tuple[str, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per period and one for the final time, whose `reward` is the terminal reward."""
+        return pd.concat([self.states, self.controls, self._outcomes], axis=1)
+
+    def summary(self) -> str:
+        return "\n".join([*self._headline("simulated"), *(f"Not feasible: {v}." for v in self.violations)])
+
+    def _headline(self, how: str) -> list[str]:
+        lines = [f"{self.problem.name or 'Problem'}, {how}: objective {self.objective:.10g}"]
+        if math.isinf(self.problem.horizon):
+            lines.append(
+                f"Infinite horizon: the first {len(self.controls)} periods are shown; "
+                f"truncation error about {self.truncation_error:.1e}."
+            )
+        return lines + shock_notes(self.problem)
+
+
+def shock_notes(problem: Problem) -> list[str]:
+    means = ", ".join(f"{name} = {shock.mean():.6g}" for name, shock in problem.shocks.items())
+    return [f"Shocks are held at their mean ({means}). feedback and evaluate take them into account."] * bool(
+        means
+    )
+
+
+def outcomes(stage: Stage, path: Path) -> Array:
+    """The definitions and the reward at each time."""
+    definitions = stage.kernel(stage.problem.definitions, 1).exact.in_the_limit(stage.rows(path))
+    return np.column_stack([definitions, stage.rewards(path)])
+
+
+def shown_outcomes(stage: Stage, table: Array, shown: int) -> Array:
+    """The outcomes up to a time, at which those that need a control have no value."""
+    problem, head = stage.problem, table[..., : shown + 1, :].copy()
+    without_value = [name in stage.equations.controlled for name in problem.definitions]
+    head[..., -1, [*without_value, problem.terminal_reward is None]] = np.nan
+    return head
+
+
+def by_period(problem: Problem, values: Array, columns: Any) -> pd.DataFrame:
+    index = pd.RangeIndex(problem.first_period, problem.first_period + len(values), name="period")
+    return pd.DataFrame(
+        values + 0.0, index=index, columns=list(columns), copy=False
+    )  # + 0.0 turns -0.0 into 0.0
+
+
+def run_fields(stage: Stage, path: Path, table: Array, shown: int = 0) -> dict[str, Any]:
+    """What a Run holds about a path whose `outcomes` are `table`, apart from the objective."""
+    problem = stage.problem
+    shown = max(shown, shown_periods(problem))
+    infinite = math.isinf(problem.horizon)
+    return {
+        "problem": problem,
+        "states": by_period(problem, path.states[: shown + 1], problem.states),
+        "controls": by_period(problem, path.controls[:shown], problem.controls),
+        "_outcomes": by_period(
+            problem, shown_outcomes(stage, table, shown), [*problem.definitions, "reward"]
+        ),
+        "truncation_error": truncation_error(table[:, -1], problem.discount_factor)[0] if infinite else 0.0,
+    }

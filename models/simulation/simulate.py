@@ -1,0 +1,75 @@
+"""Follow given controls forward."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.problem import fields
+from harvestopt.models.problem.horizon import solved_periods, truncation_error
+from harvestopt.models.problem.problem import Problem, require_problem
+from harvestopt.models.simulation.diagnosis import breakdown, violations
+from harvestopt.models.simulation.run import Run, outcomes, run_fields
+
+Series = Mapping[str, float | tuple[float, ...]]
+
+
+@np.errstate(all="ignore")
+def simulate(problem: Problem, controls: Mapping[str, Any] | None = None) -> Run:
+    """Run the problem under given controls: for each a number or a path. An omitted control is 0.
+
+    Broken bounds and constraints are listed in the run's `violations`. A stock below zero or an undefined
+    equation raises `ProblemError`. On an infinite horizon a path holds its last value for ever.
+    """
+    given = read_controls(require_problem(problem, "simulate"), controls, "controls")
+    longest = max((len(value) for value in given.values() if isinstance(value, tuple)), default=0)
+    infinite = math.isinf(problem.horizon)
+    stage = Stage(problem, solved_periods(problem) + (longest if infinite else 0))
+    table = control_table(stage, given, np.zeros(stage.control_count))
+    path = Path(stage.forward(table)[0], table)
+    if reason := breakdown(stage, path):
+        remedy = (
+            "Change the controls, or list the state in signed_states if it may be negative."
+            if "below zero" in reason
+            else "Change the controls, or correct the equation."
+        )
+        raise ProblemError(f"Under these controls {reason}. {remedy}")
+    results = outcomes(stage, path)
+    objective = float(stage.weights @ results[:, -1])
+    if infinite and not truncation_error(results[:, -1], problem.discount_factor)[1]:
+        raise ProblemError(
+            f"Under these controls the discounted rewards have not died away after {stage.periods} periods, "
+            "so their infinite sum is not known. Lower discount_factor, or give a finite horizon."
+        )
+    return Run(
+        objective=objective, violations=violations(stage, path), **run_fields(stage, path, results, longest)
+    )
+
+
+def read_controls(problem: Problem, controls: Any, where: str) -> Series:
+    given = fields.table(controls, where, fields.number_or_series)
+    require_known(given, problem.controls, "a control")
+    for name, value in given.items():
+        if (
+            isinstance(value, tuple)
+            and len(value) != problem.horizon
+            and not (value and math.isinf(problem.horizon))
+        ):
+            raise ProblemError(
+                f'{where}["{name}"] has {len(value)} values, but the horizon is {problem.horizon}. '
+                "Give one value per period, or a single number."
+            )
+    return given
+
+
+def control_table(stage: Stage, given: Series, default: Array) -> Array:
+    table = np.tile(default, (stage.periods, 1))
+    for column, name in enumerate(stage.problem.controls):
+        if name in given:
+            values = np.atleast_1d(given[name])[: stage.periods]
+            table[:, column] = np.pad(values, (0, stage.periods - len(values)), mode="edge")
+    return table

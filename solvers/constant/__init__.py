@@ -1,0 +1,1 @@
+"""Constant harvests: the best one, and those that the user names."""

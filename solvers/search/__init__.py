@@ -1,0 +1,1 @@
+"""Starting paths, and the loop over them."""

@@ -1,0 +1,86 @@
+"""Run a method from one start after another, and keep the best certified result."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import chain
+
+from harvestopt.models.clock import OutOfTime, checkpoint
+from harvestopt.solvers.attempt import Attempt, Method, Start, is_pulsed
+from harvestopt.solvers.errors import InfeasibleError, SolveError
+from harvestopt.solvers.search.starts import Starts
+
+_MOST_RETRIES = 6
+_ENOUGH_INFEASIBLE = 3
+log = logging.getLogger("harvestopt")
+
+
+@dataclass
+class Search:
+    attempts: list[Attempt] = field(default_factory=list)
+    rescued: Attempt | None = None  # from the start that `rescue` gave after the first had failed
+
+    @property
+    def certified(self) -> list[Attempt]:
+        return [attempt for attempt in self.attempts if not attempt.failure]
+
+    def incumbent(self) -> Attempt | None:
+        return max(self.certified, key=lambda attempt: attempt.objective, default=None)
+
+    def outcome(self) -> Attempt:
+        """The best optimum, or failing that the failure that says most."""
+
+        def telling(attempt: Attempt) -> tuple[bool, bool, bool]:
+            assert attempt.failure
+            return attempt.failure.final, attempt.feasible, attempt.failure.error is InfeasibleError
+
+        return self.incumbent() or max(self.attempts, key=telling)
+
+    def better_path(self, than: Attempt) -> Attempt | None:
+        rival = max((a for a in self.attempts if a.feasible), key=lambda a: a.objective, default=than)
+        return rival if rival.objective > than.objective + 1e-6 * abs(than.objective) else None
+
+    def run(
+        self,
+        method: Method,
+        starts: Starts,
+        count: int,
+        guess: Start | None,
+        rescue: Callable[[], Start] | None,
+        *,
+        unguided: bool,
+    ) -> None:
+        """Try `count` starts, and a few more while there is no optimum or a sign that a better one exists."""
+        with suppress(OutOfTime):
+            for number, start in enumerate(
+                chain([guess] if guess else [], starts.sequence(self.incumbent)), 1
+            ):
+                checkpoint()
+                if number > 1:
+                    log.info("start %d%s", number, f" of {count}" if number <= count else "")
+                self.attempts.append(attempt := method.improve(start))
+                if number == 1 and rescue and _is_unexplained(attempt):
+                    self.rescued = attempt = method.improve(rescue())
+                    self.attempts.append(attempt)
+                if attempt.failure and attempt.failure.final:
+                    return
+                if number >= count and (number >= _MOST_RETRIES or self._is_settled(starts, unguided)):
+                    return
+
+    def _is_settled(self, starts: Starts, unguided: bool) -> bool:
+        if (best := self.incumbent()) is None:
+            infeasible = [a for a in self.attempts if a.failure and a.failure.error is InfeasibleError]
+            return len(infeasible) >= _ENOUGH_INFEASIBLE and not any(a.feasible for a in self.attempts)
+        if unguided and len(self.attempts) == 1 and is_pulsed(best.path.controls):
+            return False
+        if self.better_path(best):
+            return False
+        if not unguided:
+            return True
+        scores = starts.survey.scores
+        return not (scores.objective[scores.feasible] > best.objective + 1e-7 * abs(best.objective)).any()
+
+
+def _is_unexplained(attempt: Attempt) -> bool:
+    return attempt.failure is not None and attempt.failure.error is SolveError and not attempt.failure.final
