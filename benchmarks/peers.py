@@ -15,7 +15,8 @@ import numpy as np
 from gekko import GEKKO
 
 import harvestopt as ho
-from harvestopt.models.expressions.tree import ARITHMETIC, calculate, fold_all
+from harvestopt.models.expressions.operators import calculate, in_library
+from harvestopt.models.expressions.tree import fold_all
 from harvestopt.models.problem.problem import equations_of
 
 _IPOPT = {"print_level": 0, "sb": "yes", "mu_init": 1e-4, "bound_mult_init_method": "mu-based", "tol": 1e-8}
@@ -46,7 +47,7 @@ class Posed:
         def apply(operation: str, arguments: list[Any]) -> Any:
             if all(isinstance(argument, float) for argument in arguments):
                 return calculate(operation, arguments)
-            return (ARITHMETIC.get(operation) or getattr(library, operation))(*arguments)
+            return in_library(library, operation, arguments)
 
         problem, equations, units = self.problem, equations_of(self.problem), self.units.tolist()
         values = {**problem.parameters, **changed, **dict(zip(problem.controls, controls, strict=True))}

@@ -25,7 +25,12 @@ def trial(methods: list[str], seed: int) -> list[dict[str, Any]]:
             objective = solution.objective / units.money if solution.converged else math.nan
             rows.append(
                 {"seed": seed, "method": method, "certified": solution.converged, "wrong": bool(wrong)}
-                | {"objective": objective, "seconds": solution.seconds, "note": wrong or solution.message}
+                | {
+                    "objective": objective,
+                    "seconds": solution.seconds,
+                    "note": wrong or solution.message,
+                    "helped": bool(solution._helpers),
+                }
             )
     return rows
 
@@ -46,7 +51,6 @@ def main() -> None:
     table["beaten"] = (
         objectives.transform("max") - table["objective"] > 1e-6 * table["objective"].abs() + 1e-12
     )
-    table["rescued"] = table["note"].str.contains("lost its way")
     table["gap"] = 1 - table["objective"] / objectives.transform("max")
     print(
         table.groupby("method")
@@ -54,7 +58,7 @@ def main() -> None:
             problems=("seed", "size"),
             certified=("certified", "sum"),
             wrong=("wrong", "sum"),
-            with_the_sweeps_help=("rescued", "sum"),
+            with_the_sweeps_help=("helped", "sum"),
             poorer_local_optimum=("beaten", "sum"),
             median_seconds=("seconds", "median"),
             most_seconds=("seconds", "max"),

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from harvestopt.models.simulation.run import shock_notes
 from harvestopt.solvers.constant.baseline import hold_constant
 from harvestopt.solvers.dp.method import quick_points
 from harvestopt.solvers.errors import NotApplicable
-from harvestopt.solvers.job import RESCUED
 from harvestopt.solvers.solution import Solution
 from harvestopt.solvers.solve import METHODS, solve
 
@@ -33,7 +33,7 @@ log = logging.getLogger("harvestopt")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Printable):
-    """`solutions` holds the rows that succeeded. `agree` needs two optimisers at one objective, and none beaten."""
+    """`solutions` holds the rows that succeeded. `agree` needs two independent optimisers at one objective, and none beaten."""
 
     problem: Problem
     solutions: dict[str, Solution]
@@ -98,7 +98,7 @@ def compare(
     table = pd.DataFrame(
         [_row(result, best) for result in results.values()], pd.Index(results, name="method")
     )
-    return Comparison(problem, solutions, *_verdict(table, best, solutions.get("dp")), table)
+    return Comparison(problem, solutions, *_verdict(table, best, solutions), table)
 
 
 def has_optimum(comparison: Comparison) -> bool:
@@ -167,13 +167,16 @@ def _row(result: Solution | str, best: Solution | None) -> dict[str, Any]:
     }
 
 
-def _verdict(table: pd.DataFrame, best: Solution | None, dp: Solution | None) -> tuple[bool, str]:
+def _verdict(
+    table: pd.DataFrame, best: Solution | None, solutions: Mapping[str, Solution]
+) -> tuple[bool, str]:
+    dp = solutions.get("dp")
     optima = table[table.index.isin(_LOCAL) & table["converged"]]
     if best is None or (optima.empty and dp is None):
         return False, "No method found an optimum; the notes say why."
     if optima.empty:
         return False, "Only dp found an answer, so it is as good as its grid and not cross-checked."
-    names = " and ".join(", ".join(optima.index).rsplit(", ", 1))
+    names = _joined(optima.index)
     if optima["gap"].min() > _SAME_OBJECTIVE:
         winner = "dp" if best is dp else f'The baseline "{best.method}"'
         return False, (
@@ -187,22 +190,44 @@ def _verdict(table: pd.DataFrame, best: Solution | None, dp: Solution | None) ->
             "A better one may exist: search with starts=20."
         )
     margin = max(dp.grid_error, _SAME_OBJECTIVE) if dp else math.nan
-    confirmed = margin <= _FINE_GRID and table["gap"]["dp"] <= margin
-    if confirmed and len(optima) == 1:
-        return (
-            True,
-            f"{names} and dp agree on {best.objective:.9g}, to the accuracy of dp's grid. No baseline beats it.",
-        )
-    if len(optima) == 1:
+    confirmed = bool(margin <= _FINE_GRID and table["gap"]["dp"] <= margin)
+    witnesses = _independent([solutions[method] for method in [*optima.index, *["dp"] * confirmed]])
+    if len(optima) == 1 and not confirmed:
         return (
             False,
             f"Only {names} found an optimum, so it is certified but not cross-checked. No baseline beats it.",
         )
-    if optima["note"].str.contains(RESCUED, regex=False).any() and not confirmed:
-        return False, "IPOPT needed the sweep's help, so the optimum is certified but not cross-checked."
-    verdict = f"{names} agree on a local optimum of {best.objective:.9g}, and no baseline beats it."
-    if confirmed:
-        verdict += " dp finds none better."
+    helped = "; ".join(
+        f"{method} needed the help of {_joined(solutions[method]._helpers)}"
+        for method in optima.index
+        if method not in witnesses and solutions[method]._helpers
+    )
+    if len(witnesses) < 2:
+        return False, f"The optimum is certified but not cross-checked: {helped}. No baseline beats it."
+    local = [method for method in witnesses if method != "dp"]
+    if len(local) == 1:
+        verdict = f"{local[0]} and dp agree on {best.objective:.9g}, to the accuracy of dp's grid. No baseline beats it."
+    else:
+        verdict = (
+            f"{_joined(local)} agree on a local optimum of {best.objective:.9g}, and no baseline beats it."
+        )
+        verdict += " dp finds none better." * ("dp" in witnesses)
+    if helped:
+        verdict += f" Not counted: {helped}."
     if optima["control_distance"].max() > _SAME_CONTROLS:
         verdict += " Their controls differ, so more than one path earns that much."
     return True, verdict
+
+
+def _independent(solutions: list[Solution]) -> list[str]:
+    """The most methods of which no two rest on the same one. Those that needed no help are preferred."""
+    for count in range(len(solutions), 0, -1):
+        for group in sorted(combinations(solutions, count), key=lambda g: sum(len(s._helpers) for s in g)):
+            sources = [source for solution in group for source in (solution.method, *solution._helpers)]
+            if len(set(sources)) == len(sources):
+                return [solution.method for solution in group]
+    return []
+
+
+def _joined(names: Iterable[str]) -> str:
+    return " and ".join(", ".join(names).rsplit(", ", 1))

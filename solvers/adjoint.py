@@ -11,8 +11,9 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from harvestopt.models.arrays import Array, with_columns
-from harvestopt.models.compiled.kernel import Derivative
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.expressions.evaluator import Derivative
+from harvestopt.models.problem.timeline import Path
 
 Widths = tuple[Array, Array]  # of the kinks in the step and in the terminal reward
 

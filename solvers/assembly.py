@@ -11,11 +11,9 @@ import pandas as pd
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.problem.horizon import shown_periods
-from harvestopt.models.simulation.run import by_period, outcomes, run_fields
-from harvestopt.solvers.attempt import Attempt
+from harvestopt.models.simulation.run import by_period, run_fields
+from harvestopt.solvers.attempt import SAME_OBJECTIVE, Attempt
 from harvestopt.solvers.solution import Solution
-
-SAME_OBJECTIVE = 1e-8
 
 
 def as_solution(
@@ -47,7 +45,9 @@ def as_solution(
             attempt.history, pd.RangeIndex(1, len(attempt.history) + 1, name="iteration"), float, "residual"
         ),
         "optima": _optima([each.objective for each in attempts if not each.failure], sign),
-        **run_fields(stage, attempt.path, outcomes(stage, attempt.path) if table is None else table),
+        **run_fields(
+            stage, attempt.path, stage.outcomes(stage.rows(attempt.path)) if table is None else table
+        ),
     }
     return Solution(**fields | extra, seconds=time.perf_counter() - began)
 

@@ -7,19 +7,23 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.stagewise import as_path
+from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.costates import shadow_prices
 from harvestopt.solvers.certificate.verdict import Certificate, certify, is_feasible
 from harvestopt.solvers.errors import SolveError
 
 Options = Mapping[str, Any]
+SAME_OBJECTIVE = 1e-8  # relatively; certified results at one optimum agree far more closely
 
 
 class Start(NamedTuple):
     path: Path
     close: bool = False  # thought to be near an optimum, which the method should not wander from
     stationary: bool = False  # thought to be at one, so that it may only need checking
+    helpers: frozenset[str] = frozenset()  # the other methods that it comes from
 
 
 class Failure(NamedTuple):
@@ -31,6 +35,8 @@ class Failure(NamedTuple):
 @dataclass
 class Attempt:
     point: Array
+    multipliers: Array
+    bound_multipliers: Array  # the gradient of the Lagrangian, where a variable is on a bound
     path: Path
     shadow_prices: Array
     objective: float
@@ -39,6 +45,7 @@ class Attempt:
     history: list[float] = field(default_factory=list)  # the method's own residual after each iteration
     failure: Failure | None = None
     grid_error: float = np.nan
+    helpers: frozenset[str] = frozenset()  # the other methods whose path or steps it rests on
 
 
 class Method(Protocol):
@@ -53,17 +60,31 @@ def is_pulsed(controls: Array) -> bool:
     return bool((np.minimum((changes > swing).sum(axis=0), (changes < -swing).sum(axis=0)) >= 3).any())
 
 
-def judge(stage: Stage, conditions: Conditions, history: list[float], *, optimal: bool = True) -> Attempt:
-    program, point = conditions.program, conditions.point
-    certificate = certify(conditions, stage.problem.first_period, optimal=optimal)
-    # A state's worth is the multiplier of the row that gives it; with no such row, its own gradient.
-    worth, moving = conditions.gradient.copy(), np.flatnonzero(program.rows.state >= 0)
-    worth[program.rows.state[moving]] = conditions.multipliers[moving] / program.discount_factor
+def judge(
+    stage: Stage,
+    conditions: Conditions,
+    history: list[float],
+    *,
+    claimed: float | None = None,
+    optimal: bool = True,
+    minimised: bool = False,
+) -> Attempt:
+    """`conditions` must be on a program from `certificate.programs`.
+
+    `claimed` is the objective by the method's own equations, if those are not the stage's.
+    """
+    path = as_path(stage, conditions.point)
+    claimed = float(stage.weights @ stage.rewards(path)) if claimed is None else claimed
+    certificate = certify(
+        conditions, stage.problem.first_period, claimed, optimal=optimal, minimised=minimised
+    )
     return Attempt(
-        point=point,
-        path=as_path(stage, point),
-        shadow_prices=as_path(stage, worth).states,
-        objective=program.objective(point),
+        point=conditions.point,
+        multipliers=conditions.multipliers,
+        bound_multipliers=np.where(np.logical_or(*conditions.on_bound), conditions.gradient, 0),
+        path=path,
+        shadow_prices=as_path(stage, shadow_prices(conditions)).states,
+        objective=float(conditions.objective[0]),
         feasible=is_feasible(conditions),
         certificate=certificate,
         history=history,
@@ -85,7 +106,7 @@ def unbounded(conditions: Conditions, start: Array) -> Failure | None:
         ("grows", "an upper") if point[index] > 0 else ("falls", "a lower"),
     )
     message = (
-        f'The objective is unbounded: it keeps rising as the control "{name}" {trend} (it reached '
+        f'The objective is unbounded: it keeps improving as the control "{name}" {trend} (it reached '
         f"{point[index]:.3g}). Give {name} {side} bound, a rising cost, or a constraint that ties it to the stock."
     )
     return Failure(message, final=True)

@@ -2,8 +2,9 @@
 
 import math
 
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.problem.horizon import truncation_error
+from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, undefined_constraint
 from harvestopt.solvers.attempt import Attempt, Failure
 from harvestopt.solvers.errors import InfeasibleError, SolveError

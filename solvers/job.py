@@ -10,12 +10,13 @@ import numpy as np
 
 from harvestopt.models import clock
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.nlp.stagewise import as_path
 from harvestopt.models.problem.checks import within_limit
 from harvestopt.models.problem.horizon import solved_periods
 from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.simulate import Series, control_table
 from harvestopt.solvers.attempt import Attempt, Failure, Method, Options, Start
 from harvestopt.solvers.constant.method import best_constant, follow
@@ -30,9 +31,17 @@ if TYPE_CHECKING:
     from harvestopt.transcribe.reader import Reading
 
 _MOST_DOUBLINGS = 3  # of the periods that stand for an infinite horizon
-RESCUED = (
-    "IPOPT lost its way, so this is the sweep's path, refined on the Pyomo model: not an independent check."
-)
+_HELP = {
+    (
+        "ipopt",
+        "sweep",
+    ): "IPOPT lost its way, so this is the sweep's path, refined on the Pyomo model: not an independent check.",
+    ("ipopt", "dp"): "IPOPT started from dp's path: not an independent check of dp.",
+    (
+        "newton",
+        "sweep",
+    ): "Newton's own steps did not serve, so it took the sweep's: not an independent check of the sweep.",
+}
 log = logging.getLogger("harvestopt")
 
 
@@ -51,13 +60,16 @@ class Job:
     options: Options
     reading: "Reading | None" = None
     note: str = ""
+    helpers: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if self.method == "constant" and self.options:
             raise ProblemError('method="constant" has no options. Leave them out.')
         if self.method == "dp":
             require_known(self.options, ("points", "ranges"), "an option of dp")
-        self._look_ahead(solved_periods(self.problem) if self.model is None else len(self.model.periods))
+        self._look_ahead(
+            solved_periods(self.problem) if self.model is None else self.model._harvestopt.periods
+        )
 
     def run(self, time_limit: float) -> Attempt:
         with clock.limited_to(time_limit):
@@ -73,9 +85,10 @@ class Job:
             attempt.failure = final_failure(self.stage, attempt, self.seeds if self.model is None else None)
         notes = []
         if rival := self.search.better_path(attempt):
-            notes.append(f"A feasible path that could not be certified earns more: {rival.objective:.10g}.")
-        if attempt is self.search.rescued:
-            notes.append(RESCUED)
+            objective = rival.objective * (self.reading.sign if self.reading else 1)
+            notes.append(f"A feasible path that could not be certified does better: {objective:.10g}.")
+        self.helpers = self.search.helpers_of(attempt)
+        notes += [_HELP[self.method, helper] for helper in sorted(self.helpers)]
         if late and tried < self.starts and self.method not in ("dp", "constant"):
             notes.append(f"{passed} after {tried} of {self.starts} starts.")
         self.note = " ".join(notes)
@@ -85,13 +98,16 @@ class Job:
         """Put an optimum into the user's model. Returns what the solution must take from that model."""
         if self.model is None or self.reading is None:
             return {}
-        from harvestopt.transcribe.pyomo_model import outcomes_of
+        from harvestopt.transcribe.origin import outcomes_of
+        from harvestopt.transcribe.suffixes import fill_suffixes
 
         before = self.reading.values()
         self.reading.write(attempt.point)
         table = outcomes_of(self.model)
         if attempt.failure:
             self.reading.write(before)
+        else:
+            fill_suffixes(self.reading, attempt.multipliers, attempt.bound_multipliers)
         return {"sign": self.reading.sign, "table": table, "_from_model": True}
 
     def _look_ahead(self, periods: int) -> None:
@@ -142,7 +158,12 @@ class Job:
         log.info("sweeping for a better start")
         stage = Stage(self.problem.replace(constraints=None, terminal_constraints=None), self.stage.periods)
         start = Start(self.seeds.simulated(self.seeds.survey.best))
-        return Start(SweepMethod(stage, {}).improve(start).path, close=True, stationary=True)
+        return Start(
+            SweepMethod(stage, {}).improve(start).path,
+            close=True,
+            stationary=True,
+            helpers=frozenset({"sweep"}),
+        )
 
     def _method(self) -> Method:
         if self.method == "sweep":
@@ -157,7 +178,7 @@ class Job:
         self.reading = Reading(
             build_model(self.problem, self.stage.periods) if self.model is None else self.model
         )
-        return IpoptMethod(self.stage, self.reading, self.options)
+        return IpoptMethod(self.stage, self.reading, self.options, edited=self.model is not None)
 
     def _first_path(self, starts: Starts) -> Path | None:
         """The guess, or else the values in the user's model, if every control has one."""

@@ -26,6 +26,7 @@ class Solution(Run):
     history: pd.Series  # the method's own residual by iteration, from the start that gave this path
     optima: pd.DataFrame  # each different objective certified, best first, and how many starts ended there
     grid_error: float = math.nan  # of `dp`: how far its values may be off, relatively
+    _helpers: tuple[str, ...] = ()  # the other methods whose path or steps it rests on
     _from_model: bool = False  # the Pyomo model may hold more than `problem` says
 
     @property
@@ -62,7 +63,7 @@ class Solution(Run):
         starts, count = self.optima["starts"].sum(), len(self.optima)
         if count > 1:
             return (
-                f"{starts} starts ended at {count} different local optima, down to "
+                f"{starts} starts ended at {count} different local optima, the poorest at "
                 f"{self.optima['objective'].iloc[-1]:.10g}. This is the best of them; a better one may exist."
             )
         return f"{starts} starts all ended at this local optimum." if starts > 1 else ""

@@ -53,7 +53,7 @@ def solve(
             raise NotApplicable(
                 f'Only method="ipopt" can solve a Pyomo model. For "{method}", pass the problem.'
             )
-        from harvestopt.transcribe.pyomo_model import problem_of
+        from harvestopt.transcribe.origin import problem_of
 
         problem = problem_of(model)
     require_controls(require_problem(problem, "solve"))
@@ -71,7 +71,7 @@ def solve(
     attempt = job.run(read_time_limit(time_limit))
     extra = job.write_back(attempt)
     if not attempt.failure:
-        extra["message"] = job.note
+        extra |= {"message": job.note, "_helpers": tuple(sorted(job.helpers))}
     solution = as_solution(job.stage, method, attempt, job.search.attempts, began, **extra)
     if attempt.failure and check:
         raise attempt.failure.error(attempt.failure.message, solution)

@@ -3,9 +3,10 @@ import pytest
 from examples import solved, stock
 
 import harvestopt as ho
-from harvestopt.models.compiled.stage import Path, Stage
-from harvestopt.models.nlp.stagewise import as_multipliers, as_point, stagewise_program
+from harvestopt.models.nlp.stagewise import as_multipliers, as_point
+from harvestopt.models.problem.timeline import Path, Timeline
 from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.programs import written_program
 from harvestopt.solvers.certificate.verdict import certify
 
 
@@ -16,7 +17,7 @@ def of_controls(problem, controls):
 
 @np.errstate(all="ignore")
 def of_numbers(problem, states, controls, prices):
-    program = stagewise_program(Stage(problem, problem.horizon))
+    program = written_program(Timeline(problem, problem.horizon))
     point = as_point(Path(np.array(states), np.array(controls)))
     return certify(Conditions(program, point, as_multipliers(program, np.array(prices))), 0)
 

@@ -84,7 +84,7 @@ def test_a_rescued_ipopt_is_no_cross_check(monkeypatch):
         return Iterate(point, np.zeros(len(program.rows.kind)), point < 0, Ending.FAILED)
 
     monkeypatch.setattr(Ipopt, "run", lost)
-    result = ho.compare(ho.load("ricker"))
+    result = ho.compare(ho.load("ricker"), methods=["ipopt", "sweep"])
     assert result.solutions["ipopt"].objective == pytest.approx(0.0627550, rel=1e-6)
     assert "not an independent check" in result.solutions["ipopt"].summary()
     assert not result.agree

@@ -1,25 +1,25 @@
-"""A problem as an ordinary Pyomo model, and the problem that such a model stands for."""
+"""A problem as an ordinary Pyomo model."""
 
 import math
-import operator
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import repeat
 from typing import Any
 
-import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import numeric_expr
+from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 
-from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.errors import ProblemError
+from harvestopt.models.expressions.operators import ARITHMETIC, OPERATORS, calculate, in_library
 from harvestopt.models.expressions.parser import Relation
-from harvestopt.models.expressions.tree import ARITHMETIC, SMOOTH_FUNCTIONS, Tree, calculate, fold
+from harvestopt.models.expressions.tree import Tree, fold
 from harvestopt.models.problem.equations import problem_constants, problem_series
 from harvestopt.models.problem.horizon import solved_periods
-from harvestopt.models.problem.problem import Problem, at_mean_shocks, equations_of, require_problem
-from harvestopt.transcribe.shapes import role_of, value_of
+from harvestopt.models.problem.problem import Problem, equations_of, require_problem
+from harvestopt.transcribe.origin import Origin
+from harvestopt.transcribe.shapes import EXTREMES, role_of
 
 # Pyomo's operators take three times as long to choose these nodes as to make them.
 _NODES: dict[str, Callable[[Any], Any]] = {
@@ -29,14 +29,11 @@ _NODES: dict[str, Callable[[Any], Any]] = {
     "/": numeric_expr.DivisionExpression,
     "^": numeric_expr.PowExpression,
 }
-_COMPARISONS = {"<=": operator.le, ">=": operator.ge, "==": operator.eq}
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **ARITHMETIC,
-    **{name: getattr(pyo, name) for name in SMOOTH_FUNCTIONS},
-    "abs": abs,
-    "min": lambda *arguments: numeric_expr.MinExpression(list(arguments)),
-    "max": lambda *arguments: numeric_expr.MaxExpression(list(arguments)),
-    "gamma": lambda argument: numeric_expr.NPV_UnaryFunctionExpression((argument,), "gamma", math.gamma),
+# Python's own == may swap the sides of an equality, and with them the sign of its shadow price.
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "<=": lambda left, right: InequalityExpression((left, right), False),
+    ">=": lambda left, right: InequalityExpression((right, left), False),
+    "==": lambda left, right: EqualityExpression((left, right)),
 }
 
 
@@ -50,41 +47,10 @@ def to_pyomo(problem: Problem) -> Any:
 
 def build_model(problem: Problem, periods: int) -> Any:
     model = pyo.ConcreteModel(problem.name or "harvest")
-    model._harvestopt_problem = problem
     with PauseGC():
         _add_equations(model, problem, periods, _add_symbols(model, problem, periods))
+    model._harvestopt = Origin(problem, periods, {c.local_name: c for c in model.component_objects()})
     return model
-
-
-def problem_of(model: Any) -> Problem:
-    """The problem that a model was made from, with the model's present parameters and initial states."""
-    problem = getattr(model, "_harvestopt_problem", None)
-    if problem is None:
-        raise ProblemError(
-            "This Pyomo model was not made by to_pyomo. Start from to_pyomo(problem) and edit that."
-        )
-    parameters = {name: pyo.value(parameter) for name, parameter in model.parameter.items()}
-    if any(parameters[name] != shock.mean() for name, shock in problem.shocks.items()):
-        problem = at_mean_shocks(problem)
-    parameters = {name: value for name, value in parameters.items() if name in problem.parameters}
-    parameters |= {
-        name: [pyo.value(model.series[name, t]) for t in model.periods] for name in problem_series(problem)
-    }
-    initial = {name: model.state[name, 0].value for name in problem.states if model.state[name, 0].fixed}
-    return problem.replace(
-        parameters=parameters, states=initial, discount_factor=pyo.value(model.discount_factor)
-    )
-
-
-def outcomes_of(model: Any) -> Array:
-    """The model's own definitions and reward at each time, which the user may have rewritten."""
-    definitions = dict(model.definition.items())
-    columns = [
-        [definitions.get((name, t), math.nan) for t in model.times]
-        for name in model._harvestopt_problem.definitions
-    ]
-    columns.append([*model.reward.values(), model.terminal_reward])
-    return np.array([[value_of(entry) for entry in column] for column in columns]).T
 
 
 def _add_symbols(model: Any, problem: Problem, periods: int) -> dict[str, Any]:
@@ -99,7 +65,7 @@ def _add_symbols(model: Any, problem: Problem, periods: int) -> dict[str, Any]:
     model.series = pyo.Param(
         list(series),
         model.periods,
-        initialize=lambda _, name, t: series[name][t],
+        initialize={(name, t): value for name, values in series.items() for t, value in enumerate(values)},
         mutable=True,
         within=pyo.Reals,
     )
@@ -123,7 +89,12 @@ def _add_symbols(model: Any, problem: Problem, periods: int) -> dict[str, Any]:
 def _by_name(bounds: Mapping[str, Any]) -> Any:
     """Pyomo sets one pair for all far quicker than it calls a rule for each."""
     distinct = set(bounds.values())
-    return distinct.pop() if len(distinct) == 1 else lambda _, name, t: bounds[name]
+    return distinct.pop() if len(distinct) == 1 else partial(_bounds_of, dict(bounds))
+
+
+def _bounds_of(bounds: dict[str, Any], model: Any, name: str, t: int) -> Any:
+    """A model keeps its rules, and a lambda could not be pickled."""
+    return bounds[name]
 
 
 def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str, Any]) -> None:
@@ -155,11 +126,11 @@ def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str
 
     running, final = range(periods), range(periods, periods + 1)
     dynamics = {
-        (name, t): symbols[name][t + 1] == value
+        (name, t): EqualityExpression((symbols[name][t + 1], value))
         for name, tree in equations.next_states.items()
         for t, value in enumerate(over(running, tree))
     }
-    model.dynamics = pyo.Constraint(model.states, model.periods, rule=lambda _, name, t: dynamics[name, t])
+    model.dynamics = pyo.Constraint(model.states, model.periods, rule=dynamics)
     path = relations(equations.control_constraints, running)
     path |= relations(equations.state_constraints, range(1, periods + 1))
     model.constraints = pyo.Constraint(pyo.Set(initialize=list(path), dimen=2), rule=path)
@@ -191,7 +162,7 @@ def _apply_over_time(operation: str, arguments: list[Any]) -> Any:
     checkpoint()
     samples = [argument[0] if isinstance(argument, list) else argument for argument in arguments]
     numbers = all(isinstance(sample, float) for sample in samples)
-    function = (lambda *values: calculate(operation, list(values))) if numbers else _OPERATIONS[operation]
+    function = (lambda *values: calculate(operation, list(values))) if numbers else partial(_apply, operation)
     if operation == "/" and isinstance(arguments[1], list) and isinstance(samples[1], float):
         arguments[1] = [divisor or math.nan for divisor in arguments[1]]  # as in x/t, undefined at t = 0
     if not any(isinstance(argument, list) for argument in arguments):
@@ -200,3 +171,15 @@ def _apply_over_time(operation: str, arguments: list[Any]) -> Any:
     if operation in _NODES and any(role_of(sample) != "constant" for sample in samples):
         return list(map(_NODES[operation], zip(*columns, strict=False)))
     return list(map(function, *columns))
+
+
+def _apply(operation: str, *arguments: Any) -> Any:
+    if operation in ARITHMETIC:
+        return in_library(None, operation, list(arguments))
+    if operation in EXTREMES:
+        return EXTREMES[operation](list(arguments))
+    if operation == "abs":
+        return abs(*arguments)
+    constant = role_of(arguments[0]) == "constant"
+    node = numeric_expr.NPV_UnaryFunctionExpression if constant else numeric_expr.UnaryFunctionExpression
+    return node(arguments, operation, OPERATORS[operation].on_floats)

@@ -7,13 +7,23 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
+from pyomo.core.expr.relational_expr import EqualityExpression
 
-from harvestopt.models.arrays import Array, Indices
+from harvestopt.models.arrays import Array, Indices, Mask
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.expressions.operators import FUNCTIONS
 from harvestopt.models.nlp.program import Block, Kind, Linear, Program, Rows, Variables
-from harvestopt.transcribe.shapes import Term, Unsupported, blocks_of, role_of, value_of
+from harvestopt.transcribe.constraints import (
+    active_constraints,
+    dual_sign,
+    find_dynamics,
+    is_equality,
+    label_of,
+    sides_of,
+)
+from harvestopt.transcribe.origin import origin_of
+from harvestopt.transcribe.shapes import Term, Unsupported, blocks_of, is_constant, role_of, value_of
 
 _LONGEST_UNSPLIT_SUM = 12
 _UNKNOWN = np.iinfo(np.intp).max  # a period still to be inferred
@@ -35,23 +45,46 @@ class Reading:
         self._offsets: list[float] = []
         self._linear: list[tuple[int, int, float]] = []
         self._terms: list[Term] = []
+        self._stated: list[tuple[Any, int, float]] = []
+        self._transitions: list[int] = []
+        self._origin = origin = origin_of(model)
         _refuse_other_components(model)
         with PauseGC():
             for component, names, times in (
-                (model.state, model.states, model.times),
-                (model.control, model.controls, model.periods),
+                (model.state, origin.problem.states, range(origin.periods + 1)),
+                (model.control, origin.problem.controls, range(origin.periods)),
             ):
-                variables, names = dict(component.items()), list(names)
+                variables = dict(component.items())
                 for t in times:
                     checkpoint()
                     for name in names:
                         self._add_variable(variables[name, t], name, t, is_state=component is model.state)
-            for constraints in model.component_objects(pyo.Constraint, active=True):
-                self._read_constraints(constraints)
+            self._read_constraints()
             objective = _only_objective(model)
             self.sign = 1.0 if objective.sense == pyo.maximize else -1.0
             self._add_terms(objective.expr, None, self.sign)
             self.program = self._assemble(self._compile())
+
+    @property
+    def transitions(self) -> Mask:
+        """The rows that the user wrote in place of our dynamics, other than those of the form x' == f."""
+        return np.isin(np.arange(len(self._rows)), self._transitions)
+
+    def constraint_duals(self, multipliers: Array) -> list[tuple[Any, float]]:
+        """Each constraint, with the derivative of the objective in its right-hand side as Pyomo states it."""
+        present = (self.sign * multipliers * self.program.discount(self.program.rows.period)).tolist()
+        duals = {id(constraint): [constraint, 0.0] for constraint, _, _ in self._stated}
+        for constraint, row, sign in self._stated:
+            duals[id(constraint)][1] += sign * present[row]
+        return [(constraint, dual) for constraint, dual in duals.values()]
+
+    def bound_duals(self, gradient: Array) -> list[tuple[Any, float]]:
+        """Likewise each variable and the bound that holds it, from the gradient of the Lagrangian."""
+        present = (self.sign * gradient * self.program.discount(self.program.variables.period)).tolist()
+        pairs = zip(self._sources, present, strict=True)
+        return [
+            (source, dual) for source, dual in pairs if role_of(source) == "variable" and not source.fixed
+        ]
 
     def values(self) -> Array:
         """The model's present values; NaN where it has none."""
@@ -71,6 +104,11 @@ class Reading:
             if variable.value is None or not math.isfinite(variable.value):
                 raise ProblemError(
                     f"{variable.name} is fixed at {variable.value}. Fix it at a number, or unfix it."
+                )
+            if not lower <= variable.value <= upper or variable.value not in variable.domain:
+                raise ProblemError(
+                    f"{variable.name} is fixed at {variable.value:g}, outside its bounds [{lower:g}, {upper:g}] or "
+                    f"its domain {variable.domain.name}. Fix it inside them, or widen them."
                 )
             lower = upper = variable.value
         elif not variable.is_continuous():
@@ -110,31 +148,61 @@ class Reading:
         self._offsets.append(0.0)
         return len(self._rows) - 1
 
-    def _read_constraints(self, component: Any) -> None:
-        for index, constraint in component.items():
-            if not constraint.active:
-                continue
+    def _read_constraints(self) -> None:
+        ours, others, given = self._origin.components["dynamics"], [], set()
+        for component, index, constraint in active_constraints(self.model):
             checkpoint()
-            relation = constraint.expr
-            kind = Kind.EQUALITY if isinstance(relation, EqualityExpression) else Kind.INEQUALITY
-            sides: Any = getattr(relation, "args", ())
-            if not isinstance(relation, EqualityExpression | InequalityExpression | RangedExpression):
-                sides = (0, 0) if pyo.value(relation) else (1, 0)  # Constraint.Feasible or Infeasible
-            elif (
-                component is self.model.dynamics
-                and kind == Kind.EQUALITY
-                and self._is_next_state(sides[0], *index)
-            ):
-                column = self._columns[id(sides[0])]
-                row = self._add_row(f"the dynamics of {index[0]}", index[1], Kind.DYNAMICS, column)
-                self._linear.append((row, column, -1.0))
-                self._add_terms(sides[1], row, 1.0)
+            sides = constraint.expr.args if isinstance(constraint.expr, EqualityExpression) else None
+            if component is ours and sides and self._is_next_state(sides[0], *index):
+                given.add(self._add_dynamics(constraint, sides[0], sides[1], sign=1.0))
+            else:
+                others.append((constraint, label_of(self._origin, component, index)))
+        first = len(self._origin.problem.states)
+        states = range(first, first * (self._origin.periods + 1))
+        ungiven = {id(self._sources[k]) for k in states if k not in given}
+        periods = {id(source): v[1] for source, v in zip(self._sources, self._variables, strict=True)}
+        written = [constraint for constraint, _ in others if not self._is_from_problem(constraint)]
+        rewritten = find_dynamics(written, ungiven, periods) if ungiven else {}
+        for constraint, label in others:
+            state, sides = rewritten.get(id(constraint)), sides_of(constraint)
+            equality = is_equality(constraint)
+            alone = [k for k, side in enumerate(sides) if equality and side is state]
+            if state is not None and alone and len(sides) == 2:
+                self._add_dynamics(
+                    constraint, state, sides[1 - alone[0]], sign=dual_sign(*sides) * (-1) ** alone[0]
+                )
                 continue
-            for low, high in pairwise(sides):
-                if not (_is_no_limit(low, -math.inf) or _is_no_limit(high, math.inf)):
-                    row = self._add_row(_label(self.model, component, index), _UNKNOWN, kind)
-                    self._add_terms(high, row, 1.0)
-                    self._add_terms(low, row, -1.0)
+            count = len(self._rows)
+            self._add_constraint(constraint, label)
+            self._transitions += range(count, len(self._rows)) if state is not None else ()
+
+    def _add_dynamics(self, constraint: Any, state: Any, value: Any, sign: float) -> int:
+        column = self._columns[id(state)]
+        name, period = self._variables[column][:2]
+        row = self._add_row(f"the dynamics of {name}", period - 1, Kind.DYNAMICS, column)
+        self._linear.append((row, column, -1.0))
+        self._add_terms(value, row, 1.0)
+        self._stated.append((constraint, row, sign))
+        return column
+
+    def _add_constraint(self, constraint: Any, label: str) -> None:
+        """A row is its higher side less its lower, or for an equality its right side less its left."""
+        sides, kind = sides_of(constraint), Kind.INEQUALITY
+        if is_equality(constraint):
+            sides, kind = sides[-2:], Kind.EQUALITY
+            # Python may have swapped the sides, so take a constant for the right-hand one, as Pyomo does.
+            if is_constant(sides[0]) and not self._is_from_problem(constraint):
+                sides = sides[::-1]
+        for low, high in pairwise(sides):
+            if not (_is_no_limit(low, -math.inf) or _is_no_limit(high, math.inf)):
+                row = self._add_row(label, _UNKNOWN, kind)
+                self._add_terms(high, row, 1.0)
+                self._add_terms(low, row, -1.0)
+                self._stated.append((constraint, row, dual_sign(low, high)))
+
+    def _is_from_problem(self, constraint: Any) -> bool:
+        parent, ours = constraint.parent_component(), self._origin.components
+        return parent is ours["constraints"] or parent is ours["terminal_constraints"]
 
     def _is_next_state(self, node: Any, name: str, t: int) -> bool:
         return id(node) in self._columns and self._variables[self._columns[id(node)]][:2] == (name, t + 1)
@@ -149,7 +217,7 @@ class Reading:
                 what, row = error.args
                 raise ProblemError(
                     f"{self._rows[row][0]} uses {what}, which is not supported. "
-                    "Write it with + - * / **, exp, log, log10, sqrt, sin, cos, tanh and abs."
+                    f"Write it with + - * / ** and {', '.join(FUNCTIONS)}."
                 ) from None
         return blocks
 
@@ -166,13 +234,13 @@ class Reading:
                 self._add_terms(term, row, factor)
         elif role == "*" and row is None and (period := self._discount_power(node.arg(0))) is not None:
             self._add_terms(node.arg(1), self._add_row("the reward", period, Kind.OBJECTIVE), factor)
-        elif role == "*" and _is_constant(node.arg(0)):
+        elif role == "*" and is_constant(node.arg(0)):
             self._add_terms(node.arg(1), row, factor * value_of(node.arg(0)))
         else:
             row = self._add_row("the objective", 0, Kind.OBJECTIVE) if row is None else row
             if role == "variable":
                 self._linear.append((row, self._column_of(node), factor))
-            elif _is_constant(node):
+            elif is_constant(node):
                 self._offsets[row] += factor * value_of(node)
             else:
                 self._terms.append(Term(node, row, factor))
@@ -220,20 +288,8 @@ def _infer_periods(of_variables: Indices, of_rows: Indices, linear: Linear, bloc
     of_rows[of_rows == _UNKNOWN] = 0
 
 
-def _is_constant(node: Any) -> bool:
-    return role_of(node) == "constant"
-
-
 def _is_no_limit(side: Any, infinity: float) -> bool:
-    return side is None or (_is_constant(side) and value_of(side) == infinity)
-
-
-def _label(model: Any, component: Any, index: Any) -> str:
-    if component is model.constraints:
-        return str(index[0])
-    if component is model.terminal_constraints:
-        return str(index)
-    return str(component.name if index is None else f"{component.name}[{str(index).strip('()')}]")
+    return side is None or (is_constant(side) and value_of(side) == infinity)
 
 
 def _only_objective(model: Any) -> Any:

@@ -7,22 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr
+from pyomo.core.expr.visitor import identify_variables
 
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.chained import kernel_for
-from harvestopt.models.expressions.tree import FUNCTIONS, Tree
+from harvestopt.models.compiled.kernel import Kernel
+from harvestopt.models.expressions.graph import graph_of
+from harvestopt.models.expressions.operators import FUNCTIONS
+from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.nlp.program import Block
 
 # A longer sum inside a nonlinear term becomes a variable of its own, which keeps the Hessian sparse.
 _LONGEST_SUM = 60
+EXTREMES = {"min": numeric_expr.MinExpression, "max": numeric_expr.MaxExpression}
 _OPERATIONS = (
     (numeric_expr.SumExpression, "+"),
     (numeric_expr.ProductExpression, "*"),
     (numeric_expr.DivisionExpression, "/"),
     (numeric_expr.PowExpression, "^"),
     (numeric_expr.NegationExpression, "neg"),
-    (numeric_expr.MinExpression, "min"),
-    (numeric_expr.MaxExpression, "max"),
+    (numeric_expr.Expr_ifExpression, "if"),
+    *((node, name) for name, node in EXTREMES.items()),
 )
 
 
@@ -31,7 +35,7 @@ class Unsupported(Exception):
 
 
 class _Roles(dict[type, str]):
-    """What each class of node is: "constant", "variable", "named", or its operation."""
+    """What each class of node is: "constant", "variable", "named", "if", "function", or its operation."""
 
     def of(self, node: Any) -> str:
         if (role := self.get(type(node))) is None:
@@ -53,6 +57,10 @@ class _Roles(dict[type, str]):
 
 
 role_of = _Roles().of
+
+
+def is_constant(node: Any) -> bool:
+    return role_of(node) == "constant"
 
 
 def value_of(node: Any) -> float:
@@ -116,7 +124,9 @@ class _Walk:
         if (np.diff(np.sort(columns), axis=1) == 0).any():
             raise _Mixed([tuple(map(row.index, row)) for row in columns.tolist()])
         variables = [f"variable{k}" for k in range(columns.shape[1])]
-        kernel = kernel_for([tree], self._parts, variables, list(self._data), self._constants, len(rows))
+        kernel = Kernel(
+            graph_of([tree], self._parts, variables, list(self._data), self._constants), len(rows)
+        )
         data = np.array(list(self._data.values())).reshape(-1, len(rows)).T
         return Block(
             kernel, np.ascontiguousarray(columns), data, np.array(rows)[:, None], np.array(coefficients)
@@ -129,15 +139,14 @@ class _Walk:
             return self._number(nodes)
         if role in ("variable", "named"):
             return self._shared(nodes, role)
+        if role == "if":
+            return self._tree([_chosen_branch(node) for node in nodes])
+        name = _function_name(nodes) if role == "function" else role
         arguments = [node.args for node in nodes]
         if _common(list(map(len, arguments))) > _LONGEST_SUM and role == "+":
             return self._shared(nodes, "variable")
         branches = [self._tree(branch) for branch in zip(*arguments, strict=True)]
-        return (
-            _call(_common([node.getname() for node in nodes]), *branches)
-            if role == "function"
-            else (role, *branches)
-        )
+        return ("/", ("log", *branches), math.log(10)) if name == "log10" else (name, *branches)
 
     def _number(self, nodes: Sequence[Any]) -> str:
         name = f"number{len(self._constants) + len(self._data)}"
@@ -166,9 +175,17 @@ def _common(kinds: list[Any]) -> Any:
     return kinds[0]
 
 
-def _call(function: str, *arguments: Tree) -> Tree:
-    if function == "log10":
-        return ("/", ("log", *arguments), math.log(10))
-    if function not in FUNCTIONS:
-        raise Unsupported(function)
-    return (function, *arguments)
+def _function_name(nodes: Sequence[Any]) -> str:
+    name = _common([node.getname() for node in nodes])
+    if name not in (*FUNCTIONS, "log10") or not isinstance(nodes[0], numeric_expr.UnaryFunctionExpression):
+        raise Unsupported(name)
+    return name
+
+
+def _chosen_branch(node: Any) -> Any:
+    condition, if_true, if_false = node.args
+    if not isinstance(condition, bool) and next(identify_variables(condition), None) is not None:
+        raise Unsupported("Expr_if with a condition on a variable")
+    if math.isnan(truth := value_of(condition)):
+        raise Unsupported("Expr_if with a condition that has no value")
+    return if_true if truth else if_false

@@ -10,16 +10,9 @@ from typing import Any
 
 import sympy
 
-from harvestopt.models.expressions.tree import ARITHMETIC, SMOOTH_FUNCTIONS, Tree, fold_all
+from harvestopt.models.expressions.operators import in_library
+from harvestopt.models.expressions.tree import Tree, fold_all
 from harvestopt.models.problem.problem import Problem, equations_of
-
-_OPERATIONS = {
-    **ARITHMETIC,
-    **{name: getattr(sympy, name) for name in (*SMOOTH_FUNCTIONS, "gamma")},
-    "min": sympy.Min,
-    "max": sympy.Max,
-    "abs": sympy.Abs,
-}
 
 
 class _TooLong(BaseException):
@@ -33,7 +26,7 @@ def symbols_of(problem: Problem) -> dict[str, Any]:
 
 def expressions(problem: Problem, trees: Iterable[Tree], symbols: Mapping[str, Any]) -> list[Any]:
     def apply(operation: str, arguments: list[Any]) -> Any:
-        return _OPERATIONS[operation](*map(number, arguments))
+        return in_library(sympy, operation, list(map(number, arguments)))
 
     return [number(e) for e in fold_all(trees, equations_of(problem).definitions, symbols, apply)]
 

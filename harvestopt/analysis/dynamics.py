@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from harvestopt.models.arrays import Array, with_columns
-from harvestopt.models.compiled.chained import kernel_for
 from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.expressions.graph import graph_of
+from harvestopt.models.expressions.kinks import SHARP
 from harvestopt.models.expressions.tree import Tree, definitions_used, names_in
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.equations import problem_constants, problem_series
@@ -41,15 +42,15 @@ class Dynamics(Layout):
         constants = {name: value for name, value in problem_constants(problem).items() if name not in varying}
         variables = [*problem.states, *problem.controls]
         self._width = len(variables)
-        self.kernel: Kernel = kernel_for(
-            self.outputs, equations.definitions, variables, varying, constants, rows
+        self.kernel = Kernel(
+            graph_of(self.outputs, equations.definitions, variables, varying, constants), rows
         )
-        self._widths = self._sharp = np.full(self.kernel.kinks, 1e-50)
+        self._widths = self._sharp = np.full(self.kernel.kinks, SHARP)
 
     def values(self, rows: Array) -> Array:
         if self._widths is self._sharp:
-            return self.kernel.exact.in_the_limit(rows)
-        return self.kernel.rounded.in_the_limit(with_columns(rows, self._widths))
+            return self.kernel.exact(rows)
+        return self.kernel.rounded(with_columns(rows, self._widths))
 
     @contextmanager
     def kinks_rounded(self, widths: Array) -> Iterator[None]:

@@ -13,8 +13,9 @@ from scipy.optimize import least_squares
 from scipy.special import digamma
 
 from harvestopt.models.arrays import Array, with_columns
-from harvestopt.models.compiled.chained import kernel_for
+from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.expressions.graph import graph_of
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.problem.equations import problem_constants, problem_numbers
 from harvestopt.models.problem.horizon import weights
@@ -91,9 +92,8 @@ class _Lagrangian:
             equations.terminal_reward,
         ]
         names = [*problem.states, *problem.controls, *problem_numbers(problem)]
-        self.kernel = kernel_for(
-            [*outputs, *slacks.values()], equations.definitions, names, ["t"], {}, periods
-        )
+        graph = graph_of([*outputs, *slacks.values()], equations.definitions, names, ["t"], {})
+        self.kernel = Kernel(graph, periods)
 
         by_period = np.column_stack(
             [solution.controls, *(np.broadcast_to(v, periods) for v in problem_numbers(problem).values())]

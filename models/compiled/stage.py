@@ -8,21 +8,14 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Mask, with_columns
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.chained import kernel_for
 from harvestopt.models.compiled.kernel import Kernel
+from harvestopt.models.expressions.kinks import SHARP
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
-from harvestopt.models.problem.equations import problem_constants, problem_series
-from harvestopt.models.problem.horizon import weights
-from harvestopt.models.problem.layout import Layout
-from harvestopt.models.problem.problem import Problem, equations_of
+from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.timeline import Path, Timeline
 
 ROUNDING = 1e-11  # a stock this far below zero, relative to its size, is zero
-
-
-class Path(NamedTuple):
-    states: Array  # T + 1 rows
-    controls: Array  # T rows
 
 
 class Requirement(NamedTuple):
@@ -34,7 +27,7 @@ class Requirement(NamedTuple):
 
     def sides(self, rows: Array) -> tuple[Array, Array]:
         """The side that must be the lower and the side that must be the higher, a column per relation."""
-        left, right = np.hsplit(self.kernel.exact.in_the_limit(rows), 2)
+        left, right = np.hsplit(self.kernel.exact(rows), 2)
         reverse = np.array([relation.comparison == ">=" for relation in self.relations])
         return np.where(reverse, right, left), np.where(reverse, left, right)
 
@@ -44,34 +37,25 @@ class Requirement(NamedTuple):
         equality = np.array([relation.comparison == "==" for relation in self.relations])
         gap = np.where(equality, np.abs(low - high), np.maximum(low - high, 0))
         slopes = self.kernel.jacobian
-        moves = np.abs(slopes.values(with_columns(rows, np.full(self.kernel.kinks, 1e-50))))
+        moves = np.abs(slopes.values(with_columns(rows, np.full(self.kernel.kinks, SHARP))))
         reach = (moves * (np.abs(rows) + 1e-6 * sizes)[:, slopes.j]) @ np.eye(len(self.relations))[
             slopes.i % len(self.relations)
         ]
         return np.nan_to_num(gap / np.fmax(np.abs(low) + np.abs(high) + reach, 1e-300), nan=np.inf)
 
 
-class Stage(Layout):
-    """A problem's equations over a given number of periods.
-
-    Every kernel reads rows of states, controls, per-period parameters and `t`. In the row for the final
-    time, controls and per-period parameters keep their last values.
-    """
+class Stage(Timeline):
+    """A problem's equations, compiled for a given number of periods."""
 
     def __init__(self, problem: Problem, periods: int) -> None:
-        super().__init__(problem)
-        self.periods, self.equations = periods, equations_of(problem)
-        self.state_count, self.control_count = len(problem.states), len(problem.controls)
-        self.weights = weights(problem.discount_factor, periods + 1)
-        series = [(*values, values[-1]) for values in problem_series(problem).values()]
-        self.data = np.column_stack([*series, np.arange(periods + 1.0)])
+        super().__init__(problem, periods)
+        self.kernels: dict[tuple[Tree, ...], Kernel] = {}
+        self.copies = 1  # of the problem, that are expected to be evaluated together
 
     def kernel(self, outputs: Iterable[Tree], rows: int) -> Kernel:
-        problem = self.problem
-        variables, data = [*problem.states, *problem.controls], [*problem_series(problem), "t"]
-        return kernel_for(
-            outputs, self.equations.definitions, variables, data, problem_constants(problem), rows
-        )
+        if (key := tuple(outputs)) not in self.kernels:
+            self.kernels[key] = Kernel(self.graph(key), rows * self.copies)
+        return self.kernels[key]
 
     @cached_property
     def step(self) -> Kernel:
@@ -84,29 +68,18 @@ class Stage(Layout):
 
     @cached_property
     def requirements(self) -> list[Requirement]:
-        timed = (
-            (self.equations.control_constraints, range(self.periods)),
-            (self.equations.state_constraints, range(1, self.periods + 1)),
-            (self.equations.terminal_constraints, range(self.periods, self.periods + 1)),
-        )
         return [
             Requirement(
                 group, times, self.kernel([*(r.left for r in group), *(r.right for r in group)], len(times))
             )
-            for group, times in timed
-            if group
+            for group, times in self.constraint_groups
         ]
-
-    def rows(self, path: Path, first: int = 0) -> Array:
-        """The kernels' inputs along a path that starts in period `first`."""
-        controls = np.vstack([path.controls, path.controls[-1:]])
-        return np.hstack([path.states, controls, self.data[first : first + len(controls)]])
 
     def rewards(self, path: Path) -> Array:
         """The reward of each period, then the terminal reward."""
         rows = self.rows(path)
-        running = self.step.exact.in_the_limit(rows[:-1])[:, -1]
-        return np.append(running, self.terminal.exact.in_the_limit(rows[-1:]))
+        running = self.step.exact(rows[:-1])[:, -1]
+        return np.append(running, self.terminal.exact(rows[-1:]))
 
     def forward(
         self,
@@ -125,20 +98,20 @@ class Stage(Layout):
         inputs = self.rows(Path(np.empty((count + 1, n)), controls), first)
         inputs[0, :n] = self.initial if initial is None else initial
         filled = with_columns(inputs, np.append([] if widths is None else widths, 0))
-        function.iterate(filled[None])
+        self.step.iterate(filled[None], rounded=widths is not None)
         table, states, rewards = filled[:, :-1], filled[:, :n], filled[:-1, -1]
         if (broken := self.broken(states, floor)).any() and not broken[0]:
             start = int(broken.argmax()) - 1
             size = np.abs(states[: start + 1]).max(axis=0)
             states[start + 1 :] = np.nan
             for t in range(start, count):
-                state = function.in_the_limit(table[t : t + 1])[0, :n]
+                state = function(table[t : t + 1])[0, :n]
                 states[t + 1] = np.where(self.stocks & (state < 0) & (state >= -ROUNDING * size), 0, state)
                 if self.broken(states[t + 1], floor):
                     break
         elif np.isfinite(rewards).all():
             return states, rewards
-        return states, function.in_the_limit(table[:-1])[:, n]
+        return states, function(table[:-1])[:, n]
 
     def forward_constants(
         self, levels: Array, initial: Array | None = None, data: Array | None = None
@@ -153,7 +126,9 @@ class Stage(Layout):
         rows, rewards = tables[:, :, :-1], tables[:, :, -1]
         rows[:, 0, :n] = self.initial if initial is None else initial
         rows[:, :, n : n + m], rows[:, :, n + m :] = levels[:, None], self.data if data is None else data
-        self.step.exact.iterate(tables)
+        self.step.iterate(tables)
+        if (undefined := np.isnan(rewards[:, :-1])).any():  # the recursion takes no limits
+            rewards[:, :-1][undefined] = self.step.exact(rows[:, :-1][undefined])[:, -1]
         rewards[:, -1] = self.terminal.exact(rows[:, -1])[:, 0]
         return rows, rewards
 

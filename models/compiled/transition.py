@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.compiled.kernel import Compiled, Kernel
+from harvestopt.models.compiled.kernel import Kernel
+from harvestopt.models.expressions.evaluator import Function
+from harvestopt.models.expressions.graph import graph_of
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.problem.equations import problem_constants, problem_series
@@ -91,20 +93,20 @@ class Transition(Layout):
     def _broken(self, step: Step) -> Mask:
         return np.hstack([np.isnan(step.states) | (self.stocks & (step.states < 0)), ~(step.slacks >= 0)])
 
-    def _compile(self, outputs: list[Tree]) -> Compiled:
+    def _compile(self, outputs: list[Tree]) -> Function:
         problem = self.problem
         inputs = [*problem.states, *problem.controls, *problem_series(problem), "t", *problem.shocks]
         definitions = equations_of(problem).definitions
-        return Kernel(outputs, definitions, [], inputs, problem_constants(problem), _ROWS).exact
+        return Kernel(graph_of(outputs, definitions, [], inputs, problem_constants(problem)), _ROWS).exact
 
-    def _call(self, function: Compiled, states: Array, controls: Array, t: int, draws: Array) -> Array:
+    def _call(self, function: Function, states: Array, controls: Array, t: int, draws: Array) -> Array:
         data = np.array([*(values[min(t, len(values) - 1)] for values in self._series), t], float)
         columns = [part[..., k] for part in (states, controls, data, draws) for k in range(part.shape[-1])]
         shape = np.broadcast_shapes(states.shape[:-1], controls.shape[:-1], draws.shape[:-1])
         rows = np.empty((*shape, len(columns)))
         for k, column in enumerate(columns):
             rows[..., k] = column
-        outputs = function.in_the_limit(rows.reshape(-1, len(columns)))
+        outputs = function(rows.reshape(-1, len(columns)))
         return outputs.reshape(*shape, outputs.shape[1])
 
 

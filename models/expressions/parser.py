@@ -13,8 +13,10 @@ import re
 from typing import NamedTuple, NoReturn
 
 from harvestopt.models import limits
-from harvestopt.models.errors import ProblemError, listed, suggest
-from harvestopt.models.expressions.tree import FUNCTIONS, Tree
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.expressions.hints import CONDITIONS, JUMPS, about_call, about_symbol
+from harvestopt.models.expressions.operators import FUNCTIONS
+from harvestopt.models.expressions.tree import Tree
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -23,7 +25,6 @@ _TYPESET = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "²": "^2", "³": "^3", "≤": "<=", "≥": ">="}
 )
 _COMPARISONS = ("<=", ">=", "==")
-_OTHER_SPELLINGS = {"ln": "log", "minimum": "min", "maximum": "max"}
 
 
 class Relation(NamedTuple):
@@ -87,6 +88,8 @@ class _Parser:
     def expect(self, token: str) -> None:
         if self.token == token:
             self.take()
+        elif self.token in CONDITIONS:
+            self.fail(JUMPS)
         elif self.token == "(" or NAME.match(self.token) or _NUMBER.match(self.token):
             self.fail("An operator is missing before it: write products with *, as in 2*x.")
         elif self.token in ("", ")"):
@@ -96,7 +99,7 @@ class _Parser:
         elif self.token == ",":
             self.fail("Write decimals with a point, as in 0.5.")
         else:
-            self.fail(f"Equations use numbers, names, + - * / ^ and {', '.join(FUNCTIONS)}.")
+            self.fail(about_symbol(self.text[self.offset :]))
 
     def sum(self) -> Tree:
         terms = [self.product()]
@@ -147,8 +150,7 @@ class _Parser:
 
     def call(self, name: str) -> Tree:
         if name not in FUNCTIONS:
-            product = f'For a product write "{name}*(...)"; the functions are {listed(FUNCTIONS)}.'
-            advice = suggest(_OTHER_SPELLINGS.get(name, name), FUNCTIONS, product)
+            advice = about_call(name, self.text[self.offset :])
             raise ProblemError(f'{self.where} calls "{name}", which is not a function. {advice}')
         if self.token != "(":
             self.fail(f'"{name}" is a function: write {name}(...).')

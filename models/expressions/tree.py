@@ -1,35 +1,14 @@
-"""Equations as plain trees, which each back end (numbers, SymEngine, Pyomo) folds in its own way.
+"""Equations as plain trees, which each evaluator folds in its own way.
 
 A tree is a number, a name, or a tuple `(operation, *arguments)`. The operations are `+` (any number of
 terms), `neg`, `*`, `/`, `^` and the functions by name.
 """
 
-import math
-import operator
 from collections.abc import Callable, Iterable, Mapping
-from functools import reduce
 from typing import Any, TypeAlias
 
 Tree: TypeAlias = float | str | tuple[Any, ...]
 Apply: TypeAlias = Callable[[str, list[Any]], Any]
-
-SMOOTH_FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh")
-FUNCTIONS = (*SMOOTH_FUNCTIONS, "min", "max", "abs")
-ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "+": lambda *terms: reduce(operator.add, terms),
-    "neg": operator.neg,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-}
-_ON_NUMBERS = {
-    **ARITHMETIC,
-    **{name: getattr(math, name) for name in (*SMOOTH_FUNCTIONS, "gamma")},
-    "^": math.pow,
-    "min": min,
-    "max": max,
-    "abs": abs,
-}
 
 
 def fold(tree: Tree, values: Mapping[str, Any], apply: Apply) -> Any:
@@ -70,14 +49,6 @@ def renamed(tree: Tree, replacements: Mapping[str, Tree]) -> Tree:
     if isinstance(tree, tuple):
         return (tree[0], *(renamed(branch, replacements) for branch in tree[1:]))
     return replacements.get(tree, tree) if isinstance(tree, str) else tree
-
-
-def calculate(operation: str, arguments: list[float]) -> float:
-    """One operation on numbers; NaN where it is undefined or overflows."""
-    try:
-        return float(_ON_NUMBERS[operation](*arguments))
-    except (ArithmeticError, ValueError):
-        return math.nan
 
 
 def expanded_shape(

@@ -18,8 +18,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from harvestopt.models.arrays import Array, Indices, Mask, with_columns
-from harvestopt.models.compiled.kernel import Kernel
+from harvestopt.models.expressions.evaluator import Evaluator
+from harvestopt.models.expressions.kinks import SHARP
 
+FEASIBILITY_TOLERANCE = 1e-7  # of a constraint's size; IPOPT's own tolerance is ten times tighter
 _Table = TypeVar("_Table", "Variables", "Rows")
 
 
@@ -68,7 +70,7 @@ class Linear(NamedTuple):
 class Block:
     """Terms of one shape, a row of each array per term. A term adds its outputs to rows of one period."""
 
-    kernel: Kernel
+    evaluator: Evaluator
     columns: Indices
     data: Array
     rows: Indices
@@ -89,21 +91,25 @@ class Program:
     ) -> None:
         self.variables, self.rows, self.linear, self.blocks = variables, rows, linear, blocks
         self.discount_factor = discount_factor
-        self.has_kinks = any(block.kernel.kinks for block in blocks)
-        self.widths = [np.full(block.kernel.kinks, 1e-50) for block in blocks]
-        self.jacobian_rows = _joined([linear.rows, *(b.rows[:, b.kernel.jacobian.i] for b in blocks)])
-        self.jacobian_columns = _joined(
-            [linear.columns, *(b.columns[:, b.kernel.jacobian.j] for b in blocks)]
-        )
+        self.has_kinks = any(block.evaluator.kinks for block in blocks)
+        self.widths = [np.full(block.evaluator.kinks, SHARP) for block in blocks]
+
+    @cached_property
+    def jacobian_rows(self) -> Indices:
+        return _joined([self.linear.rows, *(b.rows[:, b.evaluator.jacobian.i] for b in self.blocks)])
+
+    @cached_property
+    def jacobian_columns(self) -> Indices:
+        return _joined([self.linear.columns, *(b.columns[:, b.evaluator.jacobian.j] for b in self.blocks)])
 
     @cached_property
     def hessian_pattern(self) -> tuple[Indices, Indices, Indices]:
         """For each entry of one triangle: its two variables, and the period of the row it comes from."""
         none = np.empty(0, np.intp)
-        periods = [np.repeat(self.rows.period[b.rows[:, 0]], len(b.kernel.hessian.i)) for b in self.blocks]
+        periods = [np.repeat(self.rows.period[b.rows[:, 0]], len(b.evaluator.hessian.i)) for b in self.blocks]
         return (
-            _joined([none, *(block.columns[:, block.kernel.hessian.i] for block in self.blocks)]),
-            _joined([none, *(block.columns[:, block.kernel.hessian.j] for block in self.blocks)]),
+            _joined([none, *(block.columns[:, block.evaluator.hessian.i] for block in self.blocks)]),
+            _joined([none, *(block.columns[:, block.evaluator.hessian.j] for block in self.blocks)]),
             _joined([none, *periods]),
         )
 
@@ -115,20 +121,22 @@ class Program:
         )
         for block, widths in zip(self.blocks, self.widths, strict=True):
             if exact:
-                outputs = block.kernel.exact.in_the_limit(block.inputs(point))
+                outputs = block.evaluator.exact(block.inputs(point))
             else:
-                outputs = block.kernel.rounded.in_the_limit(with_columns(block.inputs(point), widths))
+                outputs = block.evaluator.rounded(with_columns(block.inputs(point), widths))
             total += sums(block.rows.ravel(), (outputs * block.coefficients[:, None]).ravel(), count)
         return total
 
-    def objective(self, point: Array) -> float:
+    def objective(self, values: Array) -> Array:
+        """Of each copy, from the values of the rows."""
         terms = self.rows.kind == Kind.OBJECTIVE
-        return float(self.discount(self.rows.period[terms]) @ self.values(point, exact=True)[terms])
+        present = self.discount(self.rows.period[terms]) * values[terms]
+        return present.reshape(self.copies, -1).sum(axis=1)
 
     def jacobian(self, point: Array) -> Array:
         parts = [self.linear.coefficients]
         for block, widths in zip(self.blocks, self.widths, strict=True):
-            slopes = block.kernel.jacobian.values(with_columns(block.inputs(point), widths))
+            slopes = block.evaluator.jacobian.values(with_columns(block.inputs(point), widths))
             parts.append(slopes * block.coefficients[:, None])
         return _joined(parts)
 
@@ -136,13 +144,13 @@ class Program:
         """Of the sum of the rows with these weights."""
         parts = [np.empty(0)]
         for block, widths in zip(self.blocks, self.widths, strict=True):
-            if not len(block.kernel.hessian.i):
+            if not len(block.evaluator.hessian.i):
                 continue
             inputs = [
                 with_columns(block.inputs(point), widths),
                 weights[block.rows] * block.coefficients[:, None],
             ]
-            parts.append(block.kernel.hessian.values(np.concatenate(inputs, axis=1)))
+            parts.append(block.evaluator.hessian.values(np.concatenate(inputs, axis=1)))
         return _joined(parts)
 
     def discount(self, periods: NDArray[Any]) -> Array:
@@ -159,7 +167,9 @@ class Program:
         return values.reshape(self.copies, -1).max(axis=1, initial=0)
 
     def kink_scales(self, point: Array, sizes: Array) -> list[Array]:
-        return [block.kernel.kink_scales(block.inputs(point), sizes[block.columns]) for block in self.blocks]
+        return [
+            block.evaluator.kink_scales(block.inputs(point), sizes[block.columns]) for block in self.blocks
+        ]
 
     def rounded(self, scales: list[Array], width: float) -> Self:
         """The program with each kink rounded over `width` times its scale."""
@@ -181,7 +191,7 @@ class Program:
             Linear(row_number[linear.rows], kept.searchsorted(linear.columns), linear.coefficients),
             [
                 Block(
-                    b.kernel,
+                    b.evaluator,
                     kept.searchsorted(b.columns[k]),
                     b.data[k],
                     row_number[b.rows[k]],

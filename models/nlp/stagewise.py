@@ -1,14 +1,17 @@
-"""A problem as a program, straight from its stage, to judge the methods that never see the Pyomo model.
+"""A problem as a program, straight from its equations and without Pyomo.
 
 As in the transcription, the variables are the states by time and then the controls by period.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.kernel import Kernel
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.expressions.evaluator import Evaluator
+from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.nlp.program import Block, Kind, Linear, Program, Rows, Variables
+from harvestopt.models.problem.timeline import Path, Timeline
 
 
 def as_point(path: Path) -> Array:
@@ -17,7 +20,7 @@ def as_point(path: Path) -> Array:
     return np.concatenate([part.reshape(*copies, -1) for part in path], axis=-1).ravel()
 
 
-def as_path(stage: Stage, point: np.ndarray) -> Path:
+def as_path(stage: Timeline, point: np.ndarray) -> Path:
     split = (stage.periods + 1) * stage.state_count
     controls = point[split : split + stage.periods * stage.control_count]
     return Path(point[:split].reshape(-1, stage.state_count), controls.reshape(stage.periods, -1))
@@ -30,8 +33,15 @@ def as_multipliers(program: Program, shadow_prices: Array) -> Array:
     return multipliers
 
 
-def stagewise_program(stage: Stage, initial: Array | None = None, data: Array | None = None) -> Program:
-    """Its first two blocks are the stage's `step` and `terminal`.
+def stagewise_program(
+    stage: Timeline,
+    evaluator: Callable[[list[Tree], int], Evaluator],
+    initial: Array | None = None,
+    data: Array | None = None,
+) -> Program:
+    """Its blocks are the step, the terminal reward and each group of constraints.
+
+    `evaluator` makes each block's, from its outputs and its number of rows.
 
     Given several initial states, each with its table of data, it holds a copy of the problem for each.
     """
@@ -54,13 +64,13 @@ def stagewise_program(stage: Stage, initial: Array | None = None, data: Array | 
 
     blocks = [
         Block(
-            kernel,
+            evaluator(trees, len(times)),
             at(times, columns),
             at(times, data),
             rows.reshape(-1, len(outputs)),
             np.ones(copies * len(times)),
         )
-        for (kernel, times, outputs), rows in zip(groups, numbers, strict=True)
+        for (trees, times, outputs), rows in zip(groups, numbers, strict=True)
     ]
     moving, next_states = blocks[0].rows[:, :n].ravel(), columns[:, 1:, :n].ravel()
     state = np.full(copies * ends[-1], -1)
@@ -81,20 +91,29 @@ def stagewise_program(stage: Stage, initial: Array | None = None, data: Array | 
     return program
 
 
-def _row_groups(stage: Stage) -> list[tuple[Kernel, range, list[tuple[str, Kind]]]]:
-    """Each kernel, the times at which it applies, and the name and kind of each of its outputs."""
+def _row_groups(stage: Timeline) -> list[tuple[list[Tree], range, list[tuple[str, Kind]]]]:
+    """For each block: its outputs, the times at which it applies, and the name and kind of each output."""
     dynamics = [(f"the dynamics of {state}", Kind.DYNAMICS) for state in stage.problem.states]
+    equations = stage.equations
     groups = [
-        (stage.step, range(stage.periods), [*dynamics, ("the reward", Kind.OBJECTIVE)]),
-        (stage.terminal, range(stage.periods, stage.periods + 1), [("the terminal reward", Kind.OBJECTIVE)]),
+        (
+            [*equations.next_states.values(), equations.reward],
+            range(stage.periods),
+            [*dynamics, ("the reward", Kind.OBJECTIVE)],
+        ),
+        (
+            [equations.terminal_reward],
+            range(stage.periods, stage.periods + 1),
+            [("the terminal reward", Kind.OBJECTIVE)],
+        ),
     ]
-    for relations, times, _ in stage.requirements:
+    for relations, times in stage.constraint_groups:
         outputs = [(r.text, Kind.EQUALITY if r.comparison == "==" else Kind.INEQUALITY) for r in relations]
-        groups.append((stage.kernel([relation.slack for relation in relations], len(times)), times, outputs))
+        groups.append(([relation.slack for relation in relations], times, outputs))
     return groups
 
 
-def _variables(stage: Stage, initial: Array) -> Variables:
+def _variables(stage: Timeline, initial: Array) -> Variables:
     def spread(of_states: object, of_controls: object) -> np.ndarray:
         states = np.broadcast_to(np.asarray(of_states), (stage.periods + 1, stage.state_count))
         controls = np.broadcast_to(np.asarray(of_controls), (stage.periods, stage.control_count))

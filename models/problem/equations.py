@@ -6,9 +6,11 @@ from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING, Any
 
 from harvestopt.models import limits
-from harvestopt.models.errors import ProblemError, suggest
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.expressions.hints import about_name
+from harvestopt.models.expressions.operators import calculate
 from harvestopt.models.expressions.parser import Relation, parse_expression, parse_relations
-from harvestopt.models.expressions.tree import Tree, calculate, expanded_shape, fold, fold_all, names_in
+from harvestopt.models.expressions.tree import Tree, expanded_shape, fold, fold_all, names_in
 from harvestopt.models.problem.schemes import discretise
 
 if TYPE_CHECKING:
@@ -105,7 +107,7 @@ class Equations:
 
     def _defined(self, tree: Tree, where: str) -> Tree:
         for name in sorted(name for name in names_in(tree) if name not in self._roles):
-            advice = suggest(name, self._roles, "Add it to parameters, or correct the name.")
+            advice = about_name(name, self._roles)
             raise ProblemError(f'{where} uses "{name}", which is not defined. {advice}')
         return tree
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.expressions.operators import FUNCTIONS
 from harvestopt.models.expressions.parser import NAME
-from harvestopt.models.expressions.tree import FUNCTIONS
 
 Value = TypeVar("Value")
 _RESERVED = {"t": "the period", "pi": "the number π"} | dict.fromkeys(FUNCTIONS, "a function")

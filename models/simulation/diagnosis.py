@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Path, Stage
-from harvestopt.models.expressions.tree import Tree, calculate, definitions_used, fold
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.expressions.operators import calculate
+from harvestopt.models.expressions.tree import Tree, definitions_used, fold
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
 from harvestopt.models.problem.equations import problem_constants, problem_series
-
-FEASIBILITY_TOLERANCE = 1e-7
+from harvestopt.models.problem.timeline import Path
 
 
 def breakdown(stage: Stage, path: Path) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Path, Stage
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.horizon import shown_periods, truncation_error
 from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.timeline import Path, Timeline
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,13 +50,7 @@ def shock_notes(problem: Problem) -> list[str]:
     )
 
 
-def outcomes(stage: Stage, path: Path) -> Array:
-    """The definitions and the reward at each time."""
-    definitions = stage.kernel(stage.problem.definitions, 1).exact.in_the_limit(stage.rows(path))
-    return np.column_stack([definitions, stage.rewards(path)])
-
-
-def shown_outcomes(stage: Stage, table: Array, shown: int) -> Array:
+def shown_outcomes(stage: Timeline, table: Array, shown: int) -> Array:
     """The outcomes up to a time, at which those that need a control have no value."""
     problem, head = stage.problem, table[..., : shown + 1, :].copy()
     without_value = [name in stage.equations.controlled for name in problem.definitions]
@@ -71,7 +65,7 @@ def by_period(problem: Problem, values: Array, columns: Any) -> pd.DataFrame:
     )  # + 0.0 turns -0.0 into 0.0
 
 
-def run_fields(stage: Stage, path: Path, table: Array, shown: int = 0) -> dict[str, Any]:
+def run_fields(stage: Timeline, path: Path, table: Array, shown: int = 0) -> dict[str, Any]:
     """What a Run holds about a path whose `outcomes` are `table`, apart from the objective."""
     problem = stage.problem
     shown = max(shown, shown_periods(problem))

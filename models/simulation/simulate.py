@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.horizon import solved_periods, truncation_error
 from harvestopt.models.problem.problem import Problem, require_problem
+from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, violations
-from harvestopt.models.simulation.run import Run, outcomes, run_fields
+from harvestopt.models.simulation.run import Run, run_fields
 
 Series = Mapping[str, float | tuple[float, ...]]
 
@@ -38,7 +39,7 @@ def simulate(problem: Problem, controls: Mapping[str, Any] | None = None) -> Run
             else "Change the controls, or correct the equation."
         )
         raise ProblemError(f"Under these controls {reason}. {remedy}")
-    results = outcomes(stage, path)
+    results = stage.outcomes(stage.rows(path))
     objective = float(stage.weights @ results[:, -1])
     if infinite and not truncation_error(results[:, -1], problem.discount_factor)[1]:
         raise ProblemError(

@@ -9,9 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
-from harvestopt.models.nlp.program import Kind, Program, sums
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program, sums
 from harvestopt.models.nlp.sizes import variable_sizes
-from harvestopt.models.simulation.diagnosis import FEASIBILITY_TOLERANCE
 
 OPTIMALITY_TOLERANCE = 1e-6
 _LEAST_STAKE = 1e-4  # of the largest stake; below it, a variable's terms are judged against this instead
@@ -47,11 +46,23 @@ class Conditions:
         self.row_sizes = np.fmax(np.where(rows.state >= 0, self.sizes[rows.state], reach), _TINY)
 
     @cached_property
+    def exact_values(self) -> Array:
+        return self.program.values(self.point, exact=True) if self.program.has_kinks else self.values
+
+    @cached_property
+    def objective(self) -> Array:
+        """Of each copy, by the exact equations."""
+        return self.program.objective(self.exact_values)
+
+    @cached_property
     def infeasibility(self) -> Array:
         """Of each row, by the exact equations. Infinite where a row, or a reward, is undefined."""
-        return self._missed(
-            self.program.values(self.point, exact=True) if self.program.has_kinks else self.values
-        )
+        return self._missed(self.exact_values)
+
+    def objective_error(self, other: Array | float) -> Array:
+        """How far another figure for each copy's objective is from the true one, relative to the terms in it."""
+        size = self.program.objective(np.abs(self.exact_values)) + self.stake
+        return _defined(np.abs(other - self.objective) / size)
 
     @cached_property
     def outside_bounds(self) -> Array:

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.nlp.program import Kind, Rows, Variables
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Rows, Variables
 from harvestopt.models.printable import Printable
-from harvestopt.models.simulation.diagnosis import FEASIBILITY_TOLERANCE
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
 from harvestopt.solvers.certificate.curvature import (
     DEGENERATE,
@@ -18,6 +17,8 @@ from harvestopt.solvers.certificate.curvature import (
     proven_no_saddle,
     second_order,
 )
+
+_ROUNDING_TOLERANCE = 1e-5  # of the objective: the most that rounding the kinks may change it by
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +31,7 @@ class Certificate(Printable):
     second_order: str
     binding: pd.DataFrame  # constraint, period, shadow_price
     reason: str  # why it is not ok
+    _minimised: bool = False  # the objective of an edited Pyomo model may be
 
     @property
     def ok(self) -> bool:
@@ -50,7 +52,7 @@ class Certificate(Printable):
         if self.second_order == UNCHECKED:
             return "Certified feasible; a baseline is not tested for optimality."
         kind = (
-            "a degenerate maximum (flat in some direction)"
+            f"a degenerate {'minimum' if self._minimised else 'maximum'} (flat in some direction)"
             if self.second_order == DEGENERATE
             else f"a {self.second_order}"
         )
@@ -63,19 +65,30 @@ def is_feasible(conditions: Conditions) -> bool:
     )
 
 
-def certified_copies(conditions: Conditions) -> Mask:
+def certified_copies(conditions: Conditions, claimed: Array) -> Mask:
     """Which copies in a program pass every test of `certify`."""
     worst = conditions.program.worst
     return (
         (worst(conditions.outside_bounds) == 0)
         & (worst(conditions.infeasibility) <= FEASIBILITY_TOLERANCE)
         & (np.maximum(worst(conditions.unbalanced), worst(conditions.mispriced)) <= OPTIMALITY_TOLERANCE)
+        & (conditions.objective_error(claimed) <= FEASIBILITY_TOLERANCE)
         & proven_no_saddle(conditions)
     )
 
 
-def certify(conditions: Conditions, first_period: int, *, optimal: bool = True) -> Certificate:
-    """Judge a point. With `optimal` off, only whether it is feasible."""
+def certify(
+    conditions: Conditions,
+    first_period: int,
+    claimed: float | None = None,
+    *,
+    optimal: bool = True,
+    minimised: bool = False,
+) -> Certificate:
+    """Judge a point. With `optimal` off, only whether it is feasible and earns what the method `claimed`.
+
+    `minimised` says that the program is the negative of the user's, which changes only the wording.
+    """
     variables, rows = conditions.program.variables, conditions.program.rows
     moving = rows.kind == Kind.DYNAMICS
     dynamics = float(conditions.infeasibility[moving].max(initial=0))
@@ -89,12 +102,20 @@ def certify(conditions: Conditions, first_period: int, *, optimal: bool = True) 
         return f"{table.name[index]} in period {first_period + table.period[index]}"
 
     curvature, reason = UNCHECKED, ""
+    rounded_objective = conditions.program.objective(conditions.values)
     if conditions.outside_bounds.any():
         reason = f"{worst(variables, conditions.outside_bounds)} is outside its bounds"
     elif np.isinf(conditions.infeasibility).any():
         reason = f"{worst(rows, conditions.infeasibility)} is undefined or cannot be met"
     elif not is_feasible(conditions):
         reason = f"{worst(rows, conditions.infeasibility)} is missed by {max(dynamics, constraints):.1e} of its size"
+    elif claimed is not None and (error := conditions.objective_error(claimed)[0]) > FEASIBILITY_TOLERANCE:
+        reason = (
+            f"the method's objective differs from that of the equations as written by {error:.1e} of its size. "
+            "Either rounding swamps the reward, or this is a fault in harvestopt"
+        )
+    elif optimal and conditions.objective_error(rounded_objective)[0] > _ROUNDING_TOLERANCE:
+        reason = "min, max or abs is still rounded too widely for the first-order conditions to count"
     elif stationarity > OPTIMALITY_TOLERANCE:
         culprit = (
             worst(variables, conditions.unbalanced)
@@ -103,11 +124,23 @@ def certify(conditions: Conditions, first_period: int, *, optimal: bool = True) 
         )
         reason = f"the first-order condition for {culprit} is off by {stationarity:.1e}"
     elif optimal and (curvature := second_order(conditions)) == SADDLE:
-        reason = "the path is stationary but not a maximum: some small change to it does better"
+        reason = (
+            f"the path is stationary but {_worded(SADDLE, minimised)}: some small change to it does better"
+        )
     binding = _binding(conditions, first_period)
     return Certificate(
-        dynamics, constraints, stationarity, curvature, binding if optimal else binding[:0], reason
+        dynamics,
+        constraints,
+        stationarity,
+        _worded(curvature, minimised),
+        binding if optimal else binding[:0],
+        reason,
+        minimised,
     )
+
+
+def _worded(curvature: str, minimised: bool) -> str:
+    return curvature.replace("maximum", "minimum") if minimised else curvature
 
 
 def _binding(conditions: Conditions, first_period: int) -> pd.DataFrame:

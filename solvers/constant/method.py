@@ -9,14 +9,17 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.sizes import variable_sizes
-from harvestopt.models.nlp.stagewise import as_multipliers, as_point, stagewise_program
+from harvestopt.models.nlp.stagewise import as_multipliers, as_point
+from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, violations
-from harvestopt.solvers.adjoint import Adjoint
 from harvestopt.solvers.attempt import Attempt, Failure, judge, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.costates import along_path
+from harvestopt.solvers.certificate.programs import written_program
 from harvestopt.solvers.errors import InfeasibleError
+from harvestopt.solvers.schedule import KINK_WIDTHS
 from harvestopt.solvers.search.survey import Survey, merged, score
 
 _PEAKS = 3
@@ -72,13 +75,16 @@ def follow(
 def judge_baseline(
     stage: Stage, path: Path, history: list[float], *, optimal: bool = False, prices: Array | None = None
 ) -> tuple[Attempt, Conditions]:
-    program, point = stagewise_program(stage), as_point(path)
-    program = program.rounded(program.kink_scales(point, variable_sizes(program, point)), 1e-8)
+    program, point = written_program(stage), as_point(path)
+    if program.has_kinks:
+        program = program.rounded(program.kink_scales(point, variable_sizes(program, point)), KINK_WIDTHS[-1])
     if prices is None:
-        prices = Adjoint(stage, path, (program.widths[0], program.widths[1])).prices
-    conditions = Conditions(program, point, as_multipliers(program, prices))
+        conditions = along_path(program, point)
+    else:
+        conditions = Conditions(program, point, as_multipliers(program, prices))
     attempt = judge(stage, conditions, history, optimal=optimal)
-    attempt.shadow_prices = prices
+    if prices is not None:
+        attempt.shadow_prices = prices
     if not attempt.feasible:
         attempt.failure = Failure(f"Not feasible: {trouble(stage, attempt)}.", InfeasibleError)
     return attempt, conditions

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.problem.horizon import solved_periods
 from harvestopt.models.problem.problem import Problem, at_mean_shocks
+from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Failure, Options
 from harvestopt.solvers.constant.method import follow, judge_baseline
 from harvestopt.solvers.dp.plan import EFFORT, plan_for

@@ -3,15 +3,10 @@
 They are taken out before IPOPT runs. It would otherwise seed them with a rounding error and let that grow.
 """
 
-from contextlib import suppress
-
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.nlp.program import Program, maxima
-from harvestopt.solvers.certificate.conditions import Conditions
 
 
 def absent_states(program: Program, point: Array, sizes: Array) -> Mask:
@@ -34,16 +29,3 @@ def absent_states(program: Program, point: Array, sizes: Array) -> Mask:
             present[rows.state[moving]] |= values[moving] != 0
         if not (present & absent).any():
             return absent & given
-
-
-def priced(conditions: Conditions, which: Mask) -> Conditions:
-    """The conditions with some states' multipliers set by their adjoint equations."""
-    program = conditions.program
-    rows = np.flatnonzero((program.rows.state >= 0) & which[program.rows.state])
-    states = program.rows.state[rows]
-    shape = len(which), len(conditions.values)
-    adjoint = sparse.csr_array((conditions.adjoint, (program.jacobian_columns, program.jacobian_rows)), shape)
-    multipliers = conditions.multipliers.copy()
-    with suppress(RuntimeError):  # singular only where an equation is undefined
-        multipliers[rows] -= splu(adjoint[states][:, rows].tocsc()).solve(conditions.gradient[states])
-    return Conditions(program, conditions.point, multipliers)

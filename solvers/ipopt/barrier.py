@@ -114,7 +114,7 @@ def _clear_of_cusp(program: Program, point: Array, sizes: Array, side: int) -> A
     """
     variables, row, column = program.variables, program.jacobian_rows, program.jacobian_columns
     bounds = variables.lower if side < 0 else variables.upper
-    if not any(block.kernel.has_edges for block in program.blocks):
+    if not any(block.evaluator.has_singularities for block in program.blocks):
         return bounds
     limited = variables.free & ~variables.is_state & np.isfinite(bounds)
     inward = side * 1e-5 * np.minimum(sizes, variables.upper - variables.lower)

@@ -8,18 +8,21 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import expired
-from harvestopt.models.compiled.stage import Path, Stage
-from harvestopt.models.nlp.program import Program
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Program
 from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.models.nlp.stagewise import as_point
-from harvestopt.models.simulation.diagnosis import FEASIBILITY_TOLERANCE
-from harvestopt.solvers.attempt import Attempt, Failure, Options, Start, judge, unbounded
+from harvestopt.models.problem.timeline import Path
+from harvestopt.solvers.attempt import Attempt, Failure, Options, Start, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.costates import along_path, with_adjoint_multipliers
 from harvestopt.solvers.errors import InfeasibleError
-from harvestopt.solvers.ipopt.absent import absent_states, priced
+from harvestopt.solvers.ipopt.absent import absent_states
 from harvestopt.solvers.ipopt.barrier import descend
 from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
 from harvestopt.solvers.ipopt.elastic import Miss, least_violation
+from harvestopt.solvers.ipopt.judging import Judge
+from harvestopt.solvers.ipopt.multipliers import with_least_multipliers
 from harvestopt.solvers.ipopt.polish import polish
 from harvestopt.solvers.schedule import KINK_WIDTHS, predict
 from harvestopt.transcribe.reader import Reading
@@ -28,8 +31,9 @@ _MOST_RERUNS = 2
 
 
 class IpoptMethod:
-    def __init__(self, stage: Stage, reading: Reading, options: Options) -> None:
+    def __init__(self, stage: Stage, reading: Reading, options: Options, *, edited: bool) -> None:
         self.stage, self.reading, self.ipopt = stage, reading, Ipopt(options)
+        self.judge = Judge(stage, reading, edited=edited)
 
     def improve(self, start: Start) -> Attempt:
         self.ipopt.history = []
@@ -49,9 +53,8 @@ class IpoptMethod:
         point, miss = closest
         if miss is None:
             return self._climb(point, variable_sizes(program, point))
-        attempt = judge(
-            self.stage, Conditions(program, point, np.zeros(len(program.rows.kind))), self.ipopt.history
-        )
+        unpriced = Conditions(program, point, np.zeros(len(program.rows.kind)))
+        attempt = self.judge(unpriced, self.ipopt.history, (point, sizes))
         attempt.failure = self._infeasible(miss)
         return attempt
 
@@ -70,34 +73,38 @@ class IpoptMethod:
         """Polish the point without the barrier, which would first move away from it."""
         program = self.reading.program
         program = program.rounded(program.kink_scales(point, sizes), KINK_WIDTHS[-1])
-        iterate = Iterate(point, _adjoints(program, point), program.variables.is_state)
-        return judge(self.stage, polish(program, iterate), [])
+        iterate = Iterate(point, along_path(program, point).multipliers, program.variables.is_state)
+        return self.judge(with_least_multipliers(polish(program, iterate)), [], (point, sizes))
 
     def _climb(self, point: Array, sizes: Array, *, close: bool = False) -> Attempt:
         whole = self.reading.program
-        scales = whole.kink_scales(point, sizes)
+        measured_at = point, sizes
+        scales = whole.kink_scales(*measured_at)
         absent = absent_states(whole, point, sizes)
         present = whole.with_bounds(
             np.where(absent, 0, whole.variables.lower), np.where(absent, 0, whole.variables.upper)
         )
 
         program = present.rounded(scales, KINK_WIDTHS[0])
-        first = descend(self.ipopt, program, point, _adjoints(program, point) if close else None)
+        first = descend(self.ipopt, program, point, along_path(program, point).multipliers if close else None)
         conditions, ending = self._refine(program, first)
         optima = [conditions.point]
         for width in KINK_WIDTHS[1:] if whole.has_kinks else ():
             if ending is not Ending.SETTLED:
                 break
             if len(optima) == 1:
-                scales = whole.kink_scales(conditions.point, variable_sizes(whole, conditions.point))
+                measured_at = conditions.point, variable_sizes(whole, conditions.point)
+                scales = whole.kink_scales(*measured_at)
             guess = Iterate(predict(optima), conditions.multipliers, first.unguarded)
             conditions, ending = self._refine(present.rounded(scales, width), guess)
             optima.append(conditions.point)
         if absent.any():
             final = whole.rounded(conditions.program.widths, 1)
-            conditions = priced(Conditions(final, conditions.point, conditions.multipliers), absent)
+            conditions = with_adjoint_multipliers(
+                Conditions(final, conditions.point, conditions.multipliers), absent
+            )
 
-        attempt = judge(self.stage, conditions, self.ipopt.history)
+        attempt = self.judge(with_least_multipliers(conditions), self.ipopt.history, measured_at)
         if attempt.failure and ending is Ending.ITERATION_LIMIT and "max_iter" in self.ipopt.options:
             reason = (
                 f"IPOPT stopped at max_iter = {self.ipopt.options['max_iter']}. Raise it, or leave it out."
@@ -128,9 +135,3 @@ class IpoptMethod:
             "Relax that constraint, widen the bounds on the controls, or allow more time to meet it.",
             InfeasibleError,
         )
-
-
-def _adjoints(program: Program, point: Array) -> Array:
-    """The multipliers of the dynamics along a path, with none on the constraints."""
-    unpriced = Conditions(program, point, np.zeros(len(program.rows.kind)))
-    return priced(unpriced, program.variables.is_state).multipliers

@@ -8,17 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.chained import kernel_for
 from harvestopt.models.compiled.kernel import Kernel
-from harvestopt.models.compiled.stage import Path, Requirement, Stage
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.expressions.interpreter import Interpreter
+from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
-from harvestopt.models.nlp.stagewise import as_multipliers, as_point, stagewise_program
-from harvestopt.models.problem.equations import problem_constants, problem_series
+from harvestopt.models.nlp.stagewise import as_multipliers, as_point
+from harvestopt.models.problem.equations import problem_series
 from harvestopt.models.problem.horizon import shown_periods, solved_periods, truncation_error
 from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.run import shown_outcomes
 from harvestopt.solvers.attempt import is_pulsed
 from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.programs import written_program
 from harvestopt.solvers.certificate.verdict import certified_copies
 from harvestopt.solvers.newton.local import converge
 from harvestopt.solvers.search.survey import Survey
@@ -38,6 +41,7 @@ class Family:
         self.base, self.size = base, size
         self.inputs = list(dict.fromkeys([*problem_series(base), *varied]))
         self.kernels: dict[tuple[Tree, ...], Kernel] = {}
+        self.interpreters: dict[tuple[Tree, ...], Interpreter] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Family, (self.base, self.inputs, self.size)
@@ -69,16 +73,17 @@ class Family:
 class _Member(Stage):
     def __init__(self, family: Family, problem: Problem) -> None:
         super().__init__(problem, solved_periods(problem))
-        self.family = family
-        self.data = self.data_of(problem)
+        self.family, self.copies = family, family.size
+        self.kernels, self.interpreters = family.kernels, family.interpreters
+        self.data_names, self.data = [*family.inputs, "t"], self.data_of(problem)
 
     @cached_property
-    def requirements(self) -> list[Requirement]:
+    def constraint_groups(self) -> list[tuple[list[Relation], range]]:
         """An infinite horizon's artificial end fishes the stock out, in periods that weigh nothing."""
         last = self.periods
         if math.isinf(self.problem.horizon):
             last -= (self.periods - shown_periods(self.problem)) // 3
-        return [each._replace(times=each.times[:last]) for each in super().requirements]
+        return [(group, times[:last]) for group, times in super().constraint_groups]
 
     def data_of(self, problem: Problem) -> Array:
         data = np.empty((self.periods + 1, len(self.family.inputs) + 1))
@@ -86,15 +91,6 @@ class _Member(Stage):
             data[:-1, column] = problem.parameters[name]
         data[-1], data[:, -1] = data[-2], np.arange(self.periods + 1)
         return data
-
-    def kernel(self, outputs: Iterable[Tree], rows: int) -> Kernel:
-        family, base = self.family, self.family.base
-        if (key := tuple(outputs)) not in family.kernels:
-            variables, data = [*base.states, *base.controls], [*family.inputs, "t"]
-            family.kernels[key] = kernel_for(
-                key, self.equations.definitions, variables, data, problem_constants(base), rows * family.size
-            )
-        return family.kernels[key]
 
 
 def _solve_batch(
@@ -118,21 +114,18 @@ def _solve_batch(
     if not len(done := np.flatnonzero(result.done)):
         return
     paths, prices = Path(*(part[done] for part in result.paths)), result.shadow_prices[done]
-    program = stagewise_program(stage, initial[done], data[done])
+    program = written_program(stage, initial[done], data[done])
     conditions = Conditions(program, as_point(paths), as_multipliers(program, prices))
     prices[:, 0] = conditions.gradient.reshape(len(done), -1)[:, :n]
-    certified = certified_copies(conditions)
 
     problem, shown = stage.problem, shown_periods(stage.problem)
     rows = np.concatenate(
         [paths.states, np.pad(paths.controls, ((0, 0), (0, 1), (0, 0)), "edge"), data[done]], 2
     )
-    outcomes = stage.kernel([*problem.definitions, stage.equations.reward], stage.periods).exact.in_the_limit(
-        rows.reshape(-1, rows.shape[2])
-    )
-    outcomes = outcomes.reshape(len(done), stage.periods + 1, -1)
-    outcomes[:, -1, -1] = stage.terminal.exact.in_the_limit(rows[:, -1])[:, 0]
-    objectives = outcomes[:, :, -1] @ stage.weights
+    rewards = stage.step.exact(rows[:, :-1].reshape(-1, rows.shape[2]))[:, n].reshape(len(done), -1)
+    claimed = np.hstack([rewards, stage.terminal.exact(rows[:, -1])]) @ stage.weights
+    certified, objectives = certified_copies(conditions, claimed), conditions.objective
+    outcomes = stage.outcomes(rows)
     rows[:, shown, n:] = np.nan
     parts = (
         rows[:, :, : n + stage.control_count],

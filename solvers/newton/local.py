@@ -11,8 +11,9 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.kernel import Derivative
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.expressions.evaluator import Derivative
+from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.newton.banded import PENALTY, Banded
 
 TOLERANCE = 1e-11

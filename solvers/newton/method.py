@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.compiled.stage import Path
 from harvestopt.models.nlp.stagewise import as_multipliers, as_point
+from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Start, judge
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.newton.banded import Banded
@@ -60,11 +60,11 @@ class NewtonMethod(SweepMethod):
         history += attempt.history
         if attempt.failure and "max_iter" not in self.options:  # an unstable stock defeats the simulation
             attempt = self._locally(attempt.path, history) or attempt
-        attempt.history = history
+        attempt.history, attempt.helpers = history, frozenset({"sweep"})
         return attempt
 
     def _locally(self, path: Path, history: list[float]) -> Attempt | None:
-        stage, program = self.stage, self.program
+        stage, program = self.stage, self.written
         if program.has_kinks:
             return None
         result = converge(stage, stage.rows(path)[None], self.tol / 10, self.max_iter)

@@ -8,7 +8,8 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.problem.timeline import Path
 
 _EFFORT = 600_000  # steps simulated in all
 _MOST_PATHS = 2000

@@ -1,13 +1,14 @@
 """Run a method from one start after another, and keep the best certified result."""
 
 import logging
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain
 
 from harvestopt.models.clock import OutOfTime, checkpoint
-from harvestopt.solvers.attempt import Attempt, Method, Start, is_pulsed
+from harvestopt.solvers.attempt import SAME_OBJECTIVE, Attempt, Method, Start, is_pulsed
 from harvestopt.solvers.errors import InfeasibleError, SolveError
 from harvestopt.solvers.search.starts import Starts
 
@@ -19,7 +20,6 @@ log = logging.getLogger("harvestopt")
 @dataclass
 class Search:
     attempts: list[Attempt] = field(default_factory=list)
-    rescued: Attempt | None = None  # from the start that `rescue` gave after the first had failed
 
     @property
     def certified(self) -> list[Attempt]:
@@ -41,6 +41,13 @@ class Search:
         rival = max((a for a in self.attempts if a.feasible), key=lambda a: a.objective, default=than)
         return rival if rival.objective > than.objective + 1e-6 * abs(than.objective) else None
 
+    def helpers_of(self, best: Attempt) -> frozenset[str]:
+        """The other methods that an optimum rests on: none, if any start reached it unaided."""
+        same = [
+            a for a in self.certified if math.isclose(a.objective, best.objective, rel_tol=SAME_OBJECTIVE)
+        ]
+        return min((attempt.helpers for attempt in same), key=len, default=frozenset())
+
     def run(
         self,
         method: Method,
@@ -59,14 +66,19 @@ class Search:
                 checkpoint()
                 if number > 1:
                     log.info("start %d%s", number, f" of {count}" if number <= count else "")
-                self.attempts.append(attempt := method.improve(start))
+                attempt = self._try(method, start)
                 if number == 1 and rescue and _is_unexplained(attempt):
-                    self.rescued = attempt = method.improve(rescue())
-                    self.attempts.append(attempt)
+                    attempt = self._try(method, rescue())
                 if attempt.failure and attempt.failure.final:
                     return
                 if number >= count and (number >= _MOST_RETRIES or self._is_settled(starts, unguided)):
                     return
+
+    def _try(self, method: Method, start: Start) -> Attempt:
+        attempt = method.improve(start)
+        attempt.helpers |= start.helpers
+        self.attempts.append(attempt)
+        return attempt
 
     def _is_settled(self, starts: Starts, unguided: bool) -> bool:
         if (best := self.incumbent()) is None:

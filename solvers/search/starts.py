@@ -7,7 +7,8 @@ from itertools import count, islice, product
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Start, is_pulsed
 from harvestopt.solvers.search.beam import beam_search
 from harvestopt.solvers.search.survey import Survey
@@ -43,22 +44,24 @@ class Starts:
         stage = self.stage
         yield Start(constant := self.simulated(self.survey.best))
         if path := self.outside_help():
-            yield Start(path, close=True)
+            yield Start(path, close=True, helpers=frozenset({"dp"}))
         # Pulses call for several beams: between the extremes or over a spread, with prices and without.
         for extremes, priced in ((True, True), (False, True), (True, False), (True, True)):
             best = incumbent()
             pulsed = best is not None and is_pulsed(best.path.controls)
             levels = self._extremes(best.path.controls) if best and pulsed and extremes else self._spread()
             if path := beam_search(stage, levels, best.shadow_prices if best and priced else None):
-                yield Start(path, close=pulsed and extremes)
+                guided = best is not None and (priced or (pulsed and extremes))
+                yield Start(
+                    path, close=pulsed and extremes, helpers=best.helpers if best and guided else frozenset()
+                )
             if not pulsed:
                 break
         yield Start(Path(np.tile(stage.initial, (stage.periods + 1, 1)), constant.controls))
         for number in count():
             if (best := incumbent()) and number % 2:
-                yield Start(
-                    self.simulated(self._varied(best.path.controls)), close=is_pulsed(best.path.controls)
-                )
+                varied = self.simulated(self._varied(best.path.controls))
+                yield Start(varied, close=is_pulsed(best.path.controls), helpers=best.helpers)
             else:
                 yield Start(self.simulated(self._scattered()))
 

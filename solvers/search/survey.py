@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.simulation.diagnosis import FEASIBILITY_TOLERANCE
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
 
 _LARGEST = 1e15  # tried for a control without a bound
 _MOST_NUMBERS = 500_000  # held in one batch of simulations

@@ -10,8 +10,9 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, with_columns
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.problem.horizon import weights
+from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.adjoint import Adjoint, Widths
 from harvestopt.solvers.schedule import Window, windows
 from harvestopt.solvers.sweep.step import Model
@@ -59,7 +60,7 @@ class Sweep:
             path = Path(states, controls)
             if final_prices is None:
                 last_row = with_columns(stage.rows(path, window.start)[-1:], self.widths[1])
-                final = stage.terminal.rounded.in_the_limit(last_row)[0, 0]
+                final = stage.terminal.rounded(last_row)[0, 0]
             else:
                 final = final_prices @ states[-1]
             return path, discount * np.append(

@@ -1,18 +1,22 @@
 """The discrete Pontryagin sweep as a method: its options, its handling of kinks, and why it fails."""
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from harvestopt.models.clock import OutOfTime
-from harvestopt.models.compiled.stage import Path, Stage
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.models.nlp.stagewise import as_multipliers, as_path, as_point, stagewise_program
 from harvestopt.models.problem import fields
+from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown
 from harvestopt.solvers.attempt import Attempt, Failure, Options, Start, judge, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.programs import written_program
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.schedule import KINK_WIDTHS, predict, windows
 from harvestopt.solvers.sweep.accelerated import Sweep
@@ -33,13 +37,17 @@ class SweepMethod:
                 f'"{constraints[0]}". Use method="ipopt".'
             )
         require_known(options, self.option_names, f"an option of {self.title.replace('The', 'the')}")
-        self.stage, self.program, self.options = stage, stagewise_program(stage), options
+        self.stage, self.options, self.written = stage, options, written_program(stage)
         self.tol = _fraction(options.get("tol", 1e-10), "tol")
         self.relaxation = _fraction(options["relaxation"], "relaxation") if "relaxation" in options else None
         usual = 400 * len(list(windows(stage.periods, problem.discount_factor)))
         usual = max(usual, round(50 / self.relaxation)) if self.relaxation else usual
         self.max_iter = fields.whole_number(options.get("max_iter", usual), 'options["max_iter"]', least=0)
         self._stalls = 0
+
+    @cached_property
+    def program(self) -> Program:
+        return stagewise_program(self.stage, self.stage.kernel)
 
     def improve(self, start: Start) -> Attempt:
         stage, point = self.stage, as_point(start.path)
@@ -70,7 +78,8 @@ class SweepMethod:
                 optima.append(sweep.controls.copy())
 
         adjoint = sweep.adjoint()
-        conditions = Conditions(program, as_point(adjoint.path), as_multipliers(program, adjoint.prices))
+        written = self.written.rounded(scales, width)
+        conditions = Conditions(written, as_point(adjoint.path), as_multipliers(written, adjoint.prices))
         attempt = judge(stage, conditions, sweep.history)
         if attempt.failure:
             attempt.failure = unbounded(conditions, sizes) or self._explain(

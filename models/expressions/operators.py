@@ -1,0 +1,98 @@
+"""The one table of what an equation can do. The parser, each evaluator, Pyomo and the typesetting read it.
+
+A function's derivative is written twice on purpose. The compiled equations take `derivative`, and the
+certificate takes `first_and_second`, so a slip in one cannot confirm itself.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import reduce
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Operator(NamedTuple):
+    """In `derivative` and `first_and_second`, `a` is the argument and `f` the function's value."""
+
+    on_floats: Callable[..., float]  # raises where it is undefined
+    on_arrays: Callable[..., Any]
+    derivative: str = ""
+    first_and_second: Callable[[Any, Any], tuple[Any, Any]] | None = None
+    symbolic: Callable[..., Any] | None = None  # from a library and the arguments, if it has no such name
+    several_arguments: bool = False
+    kinked: bool = False  # its derivative jumps
+    singular_at_zero: bool = False  # it or its derivative is infinite there
+    typeset: str = ""  # MathML around the arguments, if it is not written name(...)
+
+
+def _total(*terms: Any) -> Any:
+    return reduce(operator.add, terms)
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    """From scipy.special, which is slow to import."""
+    return lambda a: getattr(import_module("scipy.special"), name)(a)
+
+
+ARITHMETIC = {
+    "+": Operator(_total, _total),
+    "neg": Operator(operator.neg, np.negative),
+    "*": Operator(operator.mul, np.multiply),
+    "/": Operator(operator.truediv, np.divide),
+    "^": Operator(math.pow, np.power),
+}
+FUNCTIONS = {
+    "exp": Operator(math.exp, np.exp, "exp(a)", lambda a, f: (f, f)),
+    "log": Operator(
+        math.log,
+        np.log,
+        "1/a",
+        lambda a, f: (1 / a, -1 / a**2),
+        singular_at_zero=True,
+        typeset="<mi>ln</mi><mrow><mo>(</mo>{}<mo>)</mo></mrow>",
+    ),
+    "sqrt": Operator(
+        math.sqrt,
+        np.sqrt,
+        "0.5/sqrt(a)",
+        lambda a, f: (0.5 / f, -0.25 / (a * f)),
+        singular_at_zero=True,
+        typeset="<msqrt>{}</msqrt>",
+    ),
+    "sin": Operator(math.sin, np.sin, "cos(a)", lambda a, f: (np.cos(a), -f)),
+    "cos": Operator(math.cos, np.cos, "-sin(a)", lambda a, f: (-np.sin(a), -f)),
+    "tanh": Operator(
+        math.tanh, np.tanh, "1 - tanh(a)^2", lambda a, f: (np.cosh(a) ** -2, -2 * f * np.cosh(a) ** -2)
+    ),
+    "min": Operator(min, np.minimum, symbolic=lambda on, *a: on.Min(*a), several_arguments=True, kinked=True),
+    "max": Operator(max, np.maximum, symbolic=lambda on, *a: on.Max(*a), several_arguments=True, kinked=True),
+    "abs": Operator(
+        abs, np.abs, symbolic=lambda on, a: on.Abs(a), kinked=True, typeset="<mo>|</mo>{}<mo>|</mo>"
+    ),
+}
+# The Caputo scheme takes Γ of its order, which is never a variable. Users cannot call it.
+OPERATORS = ARITHMETIC | FUNCTIONS | {"gamma": Operator(math.gamma, _special("gamma"))}
+
+
+def calculate(operation: str, arguments: list[float]) -> float:
+    """One operation on numbers; NaN where it is undefined or overflows."""
+    entry = OPERATORS[operation]
+    if entry.kinked and any(map(math.isnan, arguments)):  # Python's min and max may drop a NaN
+        return math.nan
+    try:
+        return float(entry.on_floats(*arguments))
+    except (ArithmeticError, ValueError):
+        return math.nan
+
+
+def in_library(library: Any, operation: str, arguments: list[Any]) -> Any:
+    """One operation on the expressions of SymPy, or of a library with the same names."""
+    entry = OPERATORS[operation]
+    if entry.symbolic:
+        return entry.symbolic(library, *arguments)
+    if operation in ARITHMETIC:
+        return (operator.pow if operation == "^" else entry.on_floats)(*arguments)
+    return getattr(library, operation)(*arguments)

@@ -1,0 +1,74 @@
+"""A problem laid out over a given number of periods, before any choice of how to evaluate its equations."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.models.arrays import Array
+from harvestopt.models.expressions.graph import Graph, graph_of
+from harvestopt.models.expressions.interpreter import Interpreter
+from harvestopt.models.expressions.parser import Relation
+from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.problem.equations import problem_constants, problem_series
+from harvestopt.models.problem.horizon import weights
+from harvestopt.models.problem.layout import Layout
+from harvestopt.models.problem.problem import Problem, equations_of
+
+
+class Path(NamedTuple):
+    states: Array  # T + 1 rows
+    controls: Array  # T rows
+
+
+class Timeline(Layout):
+    """The equations read rows of states, controls, per-period parameters and `t`.
+
+    In the row for the final time, controls and per-period parameters keep their last values.
+    """
+
+    def __init__(self, problem: Problem, periods: int) -> None:
+        super().__init__(problem)
+        self.periods, self.equations = periods, equations_of(problem)
+        self.state_count, self.control_count = len(problem.states), len(problem.controls)
+        self.weights = weights(problem.discount_factor, periods + 1)
+        series = problem_series(problem)
+        self.data_names = [*series, "t"]
+        self.data = np.column_stack([*((*v, v[-1]) for v in series.values()), np.arange(periods + 1.0)])
+        self.interpreters: dict[tuple[Tree, ...], Interpreter] = {}
+
+    @cached_property
+    def constraint_groups(self) -> list[tuple[list[Relation], range]]:
+        """The constraints, grouped by the times at which they hold."""
+        timed = (
+            (self.equations.control_constraints, range(self.periods)),
+            (self.equations.state_constraints, range(1, self.periods + 1)),
+            (self.equations.terminal_constraints, range(self.periods, self.periods + 1)),
+        )
+        return [(group, times) for group, times in timed if group]
+
+    def graph(self, outputs: Iterable[Tree]) -> Graph:
+        problem = self.problem
+        variables = [*problem.states, *problem.controls]
+        definitions = self.equations.definitions
+        return graph_of(outputs, definitions, variables, self.data_names, problem_constants(problem))
+
+    def interpreter(self, outputs: Iterable[Tree]) -> Interpreter:
+        if (key := tuple(outputs)) not in self.interpreters:
+            self.interpreters[key] = Interpreter(self.graph(key))
+        return self.interpreters[key]
+
+    def rows(self, path: Path, first: int = 0) -> Array:
+        """The equations' inputs along a path that starts in period `first`."""
+        controls = np.vstack([path.controls, path.controls[-1:]])
+        return np.hstack([path.states, controls, self.data[first : first + len(controls)]])
+
+    def outcomes(self, rows: Array) -> Array:
+        """The definitions and the reward at each time, of one path's rows or of a stack of them."""
+        equations = self.equations
+        interpreter = self.interpreter([*self.problem.definitions, equations.reward])
+        table = interpreter.exact(rows.reshape(-1, rows.shape[-1])).reshape(*rows.shape[:-1], -1)
+        final = self.interpreter([equations.terminal_reward]).exact(np.atleast_2d(rows[..., -1, :]))
+        table[..., -1, -1] = final.reshape(rows.shape[:-2])
+        return table

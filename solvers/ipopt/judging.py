@@ -1,0 +1,69 @@
+"""From a point of the program that IPOPT solved to the program that the certificate judges it on."""
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.models.arrays import Array, Indices
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.nlp.program import Kind, Program
+from harvestopt.models.nlp.stagewise import as_path
+from harvestopt.solvers.attempt import Attempt, judge
+from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.costates import shadow_prices
+from harvestopt.solvers.certificate.programs import edited_program, written_program
+from harvestopt.solvers.schedule import KINK_WIDTHS
+from harvestopt.transcribe.reader import Reading
+
+_SAME_WIDTH = 1e-9  # two evaluators agree on a kink's scale to rounding
+
+
+class Judge:
+    """A problem is judged on its own equations, so that the transcription is checked too."""
+
+    def __init__(self, stage: Stage, reading: Reading, *, edited: bool) -> None:
+        self._stage, self._reading = stage, reading
+        self._written = None if edited else written_program(stage)
+
+    def __call__(self, solved: Conditions, history: list[float], measured_at: tuple[Array, Array]) -> Attempt:
+        """`measured_at` is the point, with its sizes, at which the scales of the kinks were taken."""
+        claimed = float(solved.objective[0])
+        if self._written is None:
+            return self._on_the_model(solved, history, claimed)
+        count = len(self._written.variables.name)  # any more stand for long sums
+        point, sizes = measured_at
+        program = self._written
+        if program.has_kinks:
+            program = program.rounded(program.kink_scales(point[:count], sizes[:count]), KINK_WIDTHS[-1])
+        multipliers = np.zeros(len(program.rows.kind))
+        multipliers[_in_order(program, count)] = solved.multipliers[_in_order(solved.program, count)]
+        conditions = Conditions(program, solved.point[:count], multipliers)
+        attempt = judge(self._stage, conditions, history, claimed=claimed)
+        # A kink over a long sum has another scale in the model, and multipliers hold for one rounding only.
+        if attempt.failure and attempt.feasible and not _rounded_alike(program, solved.program):
+            return self._on_the_model(solved, history, attempt.objective)
+        return attempt
+
+    def _on_the_model(self, solved: Conditions, history: list[float], claimed: float) -> Attempt:
+        program = edited_program(self._reading.program).rounded(solved.program.widths, 1)
+        conditions = Conditions(program, solved.point, solved.multipliers)
+        attempt = judge(self._stage, conditions, history, claimed=claimed, minimised=self._reading.sign < 0)
+        attempt.shadow_prices = as_path(
+            self._stage, shadow_prices(conditions, self._reading.transitions)
+        ).states
+        return attempt
+
+
+def _in_order(program: Program, variable_count: int) -> Indices:
+    """The dynamics by the state that they give, then the constraints by their text and period."""
+    rows = program.rows
+    moving = np.flatnonzero((rows.state >= 0) & (rows.state < variable_count))
+    others = np.flatnonzero((rows.kind == Kind.EQUALITY) | (rows.kind == Kind.INEQUALITY))
+    texts = pd.factorize(rows.name[others], sort=True)[0]
+    return np.concatenate(
+        [moving[np.argsort(rows.state[moving])], others[np.lexsort((rows.period[others], texts))]]
+    )
+
+
+def _rounded_alike(one: Program, other: Program) -> bool:
+    widths, others = (np.concatenate([[1.0], *program.widths]) for program in (one, other))
+    return bool(np.isclose(widths[:, None], others, rtol=_SAME_WIDTH, atol=0).any(axis=1).all())

@@ -1,0 +1,89 @@
+"""What a Pyomo model was made from, and what it says of that problem after the user's edits."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from harvestopt.models.arrays import Array
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.problem.equations import problem_constants, problem_series
+from harvestopt.models.problem.problem import Problem, at_mean_shocks
+from harvestopt.transcribe.shapes import value_of
+
+
+@dataclass
+class Origin:
+    problem: Problem
+    periods: int
+    components: dict[str, Any]  # as they were made: the user may since have given their names to others
+
+
+def origin_of(model: Any) -> Origin:
+    if (origin := getattr(model, "_harvestopt", None)) is None:
+        raise ProblemError(
+            "This Pyomo model was not made by to_pyomo. Start from to_pyomo(problem) and edit that."
+        )
+    return origin
+
+
+def problem_of(model: Any) -> Problem:
+    """The problem that a model was made from, with the model's present parameters and initial states."""
+    _require_whole(model)
+    problem, periods = origin_of(model).problem, range(origin_of(model).periods)
+    parameters: dict[str, Any] = {
+        name: value_of(model.parameter[name]) for name in problem_constants(problem)
+    }
+    if any(parameters[name] != shock.mean() for name, shock in problem.shocks.items()):
+        problem = at_mean_shocks(problem)
+    parameters = {name: value for name, value in parameters.items() if name in problem.parameters}
+    parameters |= {
+        name: [value_of(model.series[name, t]) for t in periods] for name in problem_series(problem)
+    }
+    initial = {name: model.state[name, 0].value for name in problem.states if model.state[name, 0].fixed}
+    return problem.replace(
+        parameters=parameters, states=initial, discount_factor=value_of(model.discount_factor)
+    )
+
+
+def outcomes_of(model: Any) -> Array:
+    """The model's own definitions and reward at each time, which the user may have rewritten or removed."""
+    origin = origin_of(model)
+
+    def values(name: str, indices: list[Any]) -> list[float]:
+        component = model.component(name)
+        entries = dict(component.items()) if isinstance(component, pyo.Expression) else {}
+        return [value_of(entries.get(index, math.nan)) for index in indices]
+
+    times = range(origin.periods + 1)
+    columns = [values("definition", [(name, t) for t in times]) for name in origin.problem.definitions]
+    columns.append(values("reward", list(times[:-1])) + values("terminal_reward", [None]))
+    return np.array(columns).T
+
+
+def _require_whole(model: Any) -> None:
+    """The equations refer to the variables and parameters themselves, so others of the same name will not do."""
+    origin = origin_of(model)
+    problem, times = origin.problem, range(origin.periods + 1)
+    needed = {
+        "state": product(problem.states, times),
+        "control": product(problem.controls, times[:-1]),
+        "parameter": problem_constants(problem),
+        "series": product(problem_series(problem), times[:-1]),
+        "discount_factor": (),
+    }
+    for name, indices in needed.items():
+        component = origin.components[name]
+        if model.component(name) is component:
+            present = set(component.keys())
+            missing = next((f"{name}[{str(i).strip('()')}]" for i in indices if i not in present), None)
+        else:
+            missing = name
+        if missing:
+            raise ProblemError(
+                f"model.{missing} was deleted or replaced, but the solution is read from it. Start again from "
+                "to_pyomo, and fix a variable or set a parameter instead, or give your own another name."
+            )
