@@ -33,7 +33,10 @@ log = logging.getLogger("harvestopt")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Printable):
-    """`solutions` holds the rows that succeeded. `agree` needs two independent optimisers at one objective, and none beaten."""
+    """`solutions` holds the rows that succeeded.
+
+    `agree` needs two independent optimisers at one objective, and none beaten.
+    """
 
     problem: Problem
     solutions: dict[str, Solution]
@@ -206,7 +209,10 @@ def _verdict(
         return False, f"The optimum is certified but not cross-checked: {helped}. No baseline beats it."
     local = [method for method in witnesses if method != "dp"]
     if len(local) == 1:
-        verdict = f"{local[0]} and dp agree on {best.objective:.9g}, to the accuracy of dp's grid. No baseline beats it."
+        verdict = (
+            f"{local[0]} and dp agree on {best.objective:.9g}, to the accuracy of dp's grid. "
+            "No baseline beats it."
+        )
     else:
         verdict = (
             f"{_joined(local)} agree on a local optimum of {best.objective:.9g}, and no baseline beats it."

@@ -35,7 +35,7 @@ _HELP = {
     (
         "ipopt",
         "sweep",
-    ): "IPOPT lost its way, so this is the sweep's path, refined on the Pyomo model: not an independent check.",
+    ): "IPOPT lost its way, so this is the sweep's path, refined: not an independent check.",
     ("ipopt", "dp"): "IPOPT started from dp's path: not an independent check of dp.",
     (
         "newton",
@@ -172,11 +172,10 @@ class Job:
             return NewtonMethod(self.stage, self.options)
         # Imported here so that the other methods neither wait for Pyomo and IPOPT nor need them.
         from harvestopt.solvers.ipopt.method import IpoptMethod
-        from harvestopt.transcribe.pyomo_model import build_model
-        from harvestopt.transcribe.reader import Reading
+        from harvestopt.transcribe.reader import Reading, read_problem
 
-        self.reading = Reading(
-            build_model(self.problem, self.stage.periods) if self.model is None else self.model
+        self.reading = (
+            read_problem(self.problem, self.stage.periods) if self.model is None else Reading(self.model)
         )
         return IpoptMethod(self.stage, self.reading, self.options, edited=self.model is not None)
 

@@ -29,6 +29,7 @@ _NODES: dict[str, Callable[[Any], Any]] = {
     "/": numeric_expr.DivisionExpression,
     "^": numeric_expr.PowExpression,
 }
+_NPV_POWER = numeric_expr.NPV_PowExpression
 # Python's own == may swap the sides of an equality, and with them the sign of its shadow price.
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "<=": lambda left, right: InequalityExpression((left, right), False),
@@ -141,7 +142,9 @@ def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str
     model.terminal_reward = pyo.Expression(expr=over(final, equations.terminal_reward)[0])
     rewards = [*model.reward.values(), model.terminal_reward]
     model.objective = pyo.Objective(
-        expr=_NODES["+"](_NODES["*"]((model.discount_factor**t, reward)) for t, reward in enumerate(rewards)),
+        expr=_NODES["+"](
+            _NODES["*"]((_NPV_POWER((model.discount_factor, t)), reward)) for t, reward in enumerate(rewards)
+        ),
         sense=pyo.maximize,
     )
 

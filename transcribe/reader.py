@@ -14,6 +14,7 @@ from harvestopt.models.clock import checkpoint
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.operators import FUNCTIONS
 from harvestopt.models.nlp.program import Block, Kind, Linear, Program, Rows, Variables
+from harvestopt.models.problem.problem import Problem
 from harvestopt.transcribe.constraints import (
     active_constraints,
     dual_sign,
@@ -23,6 +24,7 @@ from harvestopt.transcribe.constraints import (
     sides_of,
 )
 from harvestopt.transcribe.origin import origin_of
+from harvestopt.transcribe.pyomo_model import build_model
 from harvestopt.transcribe.shapes import Term, Unsupported, blocks_of, is_constant, role_of, value_of
 
 _LONGEST_UNSPLIT_SUM = 12
@@ -152,17 +154,13 @@ class Reading:
         ours, others, given = self._origin.components["dynamics"], [], set()
         for component, index, constraint in active_constraints(self.model):
             checkpoint()
-            sides = constraint.expr.args if isinstance(constraint.expr, EqualityExpression) else None
+            relation = constraint.expr
+            sides = relation.args if isinstance(relation, EqualityExpression) else None
             if component is ours and sides and self._is_next_state(sides[0], *index):
                 given.add(self._add_dynamics(constraint, sides[0], sides[1], sign=1.0))
             else:
                 others.append((constraint, label_of(self._origin, component, index)))
-        first = len(self._origin.problem.states)
-        states = range(first, first * (self._origin.periods + 1))
-        ungiven = {id(self._sources[k]) for k in states if k not in given}
-        periods = {id(source): v[1] for source, v in zip(self._sources, self._variables, strict=True)}
-        written = [constraint for constraint, _ in others if not self._is_from_problem(constraint)]
-        rewritten = find_dynamics(written, ungiven, periods) if ungiven else {}
+        rewritten = self._rewritten_dynamics([constraint for constraint, _ in others], given)
         for constraint, label in others:
             state, sides = rewritten.get(id(constraint)), sides_of(constraint)
             equality = is_equality(constraint)
@@ -175,6 +173,14 @@ class Reading:
             count = len(self._rows)
             self._add_constraint(constraint, label)
             self._transitions += range(count, len(self._rows)) if state is not None else ()
+
+    def _rewritten_dynamics(self, constraints: list[Any], given: set[int]) -> dict[int, Any]:
+        count = len(self._origin.problem.states)
+        later_states = range(count, count * (self._origin.periods + 1))
+        if not (ungiven := {id(self._sources[k]) for k in later_states if k not in given}):
+            return {}
+        periods = {id(source): v[1] for source, v in zip(self._sources, self._variables, strict=True)}
+        return find_dynamics([c for c in constraints if not self._is_from_problem(c)], ungiven, periods)
 
     def _add_dynamics(self, constraint: Any, state: Any, value: Any, sign: float) -> int:
         column = self._columns[id(state)]
@@ -273,6 +279,11 @@ class Reading:
         linear = Linear(entries[:, 0].astype(np.intp), entries[:, 1].astype(np.intp), entries[:, 2])
         _infer_periods(variables.period, rows.period, linear, blocks)
         return Program(variables, rows, linear, blocks, value_of(self.model.discount_factor))
+
+
+def read_problem(problem: Problem, periods: int) -> Reading:
+    with PauseGC():  # once for both, since each collection walks the whole model
+        return Reading(build_model(problem, periods))
 
 
 def _infer_periods(of_variables: Indices, of_rows: Indices, linear: Linear, blocks: list[Block]) -> None:

@@ -17,6 +17,7 @@ are spelt out. What remains is that a/b is computed as a*(1/b), and a long sum i
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class Recursion:
         inputs, (*following, reward) = _expressions(graph)
         if flush:
             following = [symengine.Piecewise((0, abs(x) < _DENORMAL), (x, True)) for x in following]
-        self._count, self._width = len(following), len(inputs) + 1
+        self.llvm, self._count, self._width = llvm, len(following), len(inputs) + 1
         outputs = [*inputs[self._count :], reward, *following]
         self._function = _lambdified([*inputs, symengine.Symbol("reward")], outputs, llvm=llvm)
 
@@ -113,7 +114,7 @@ def _opaque(expression: Any) -> Any:
 
 def _number(value: float, node: Node) -> Any:
     """Left bare where no rule can fire and the code is quicker for it."""
-    if node.operation == "^" and value in (2, 3) and isinstance(node.arguments[0], Node):
+    if node.operation == "^" and value == 2 and isinstance(node.arguments[0], Node):
         return int(value)
     return value if node.operation == "*" and value and math.isfinite(value) else _Opaque(value)
 
@@ -126,10 +127,18 @@ def _sum(operation: str, terms: list[Any]) -> Any:
     if len(terms) > _LONGEST_CHAIN:
         groups = [terms[k : k + _LONGEST_CHAIN] for k in range(0, len(terms), _LONGEST_CHAIN)]
         return _sum(operation, [_sum(operation, group) for group in groups])
-    total = terms[0]
-    for term in terms[1:]:
-        total = _opaque(total + term)
-    return total
+    return reduce(_plus, terms)
+
+
+def _plus(a: Any, b: Any) -> Any:
+    """A multiple of one thing is quicker as a bare term, and safe unless it merges with the other term."""
+    bare = _bare_multiple(a) + _bare_multiple(b)
+    return _opaque(bare if isinstance(bare, symengine.Add) else a + b)
+
+
+def _bare_multiple(term: Any) -> Any:
+    inside = term.args[0]
+    return inside if isinstance(inside, symengine.Mul) and inside.args[0].is_Number else term
 
 
 def _quotient(_: str, arguments: list[Any]) -> Any:

@@ -26,6 +26,9 @@ _LEAST_ROWS_AT_ONCE = 256
 
 
 class Interpreter(Evaluator):
+    _latest: "_Derivatives | None" = None  # a Hessian is asked for at the rows of the last Jacobian
+    _columns: Array
+
     def _values(self, graph: Graph, rows: int) -> Function:
         def outputs(columns: Array) -> list[Any]:
             values = _values(graph, columns)
@@ -34,22 +37,32 @@ class Interpreter(Evaluator):
         return partial(_by_rows, outputs, len(graph.outputs), len(graph.nodes))
 
     def _jacobian(self, graph: Graph, rows: int) -> Entries:
-        return _entries(lambda columns: _Derivatives(graph, columns).jacobian(), graph, len(graph.inputs))
+        def entries(columns: Array) -> Any:
+            return self._derivatives(graph, columns).jacobian().values()
+
+        places = list(_anywhere(graph).jacobian())
+        return places, partial(_by_rows, entries, len(places), len(graph.nodes))
 
     def _hessian(self, graph: Graph, rows: int) -> Entries:
-        count = len(graph.inputs)
-        return _entries(
-            lambda columns: _Derivatives(graph, columns[:count]).hessian(columns[count:]),
-            graph,
-            count + len(graph.outputs),
-        )
+        def entries(columns: Array) -> Any:
+            inputs, weights = columns[: len(graph.inputs)], columns[len(graph.inputs) :]
+            return self._derivatives(graph, inputs).hessian(weights).values()
+
+        places = list(_anywhere(graph).hessian([1.0] * len(graph.outputs)))
+        return places, partial(_by_rows, entries, len(places), len(graph.nodes))
+
+    def _derivatives(self, graph: Graph, columns: Array) -> "_Derivatives":
+        latest = self._latest
+        if latest is None or latest.graph is not graph or not np.array_equal(self._columns, columns):
+            self._columns = columns.copy()
+            latest = self._latest = _Derivatives(graph, _values(graph, self._columns))
+        return latest
 
 
 @np.errstate(all="ignore")
-def _entries(matrix: Callable[[Array], Sparse], graph: Graph, input_count: int) -> Entries:
-    """Which entries there are, and their order, does not depend on the numbers: any will show it."""
-    places = list(matrix(np.ones(input_count)))
-    return places, partial(_by_rows, lambda columns: matrix(columns).values(), len(places), len(graph.nodes))
+def _anywhere(graph: Graph) -> "_Derivatives":
+    """Which entries there are, and their order, does not depend on the values: any will show it."""
+    return _Derivatives(graph, dict.fromkeys(graph.nodes, 0.5))
 
 
 @np.errstate(all="ignore")
@@ -86,8 +99,8 @@ def _values(graph: Graph, columns: Array) -> dict[Operand, Any]:
 class _Derivatives:
     """The gradient of every node that depends on a variable, at some rows of inputs."""
 
-    def __init__(self, graph: Graph, columns: Array) -> None:
-        self.graph, self.values = graph, _values(graph, columns)
+    def __init__(self, graph: Graph, values: dict[Operand, Any]) -> None:
+        self.graph, self.values = graph, values
         variables = graph.inputs[: graph.variable_count]
         self.gradients: dict[Operand, Sparse] = {node: {k: 1.0} for k, node in enumerate(variables)}
         self.partials: dict[Node, list[tuple[Operand, Any]]] = {}  # in each argument that has a gradient
@@ -102,7 +115,8 @@ class _Derivatives:
             for j, entry in self.gradients.get(output, {}).items()
         }
 
-    def hessian(self, weights: Array) -> Sparse:
+    @np.errstate(all="ignore")
+    def hessian(self, weights: Array | list[float]) -> Sparse:
         adjoints: Sparse = {}
         for output, weight in zip(self.graph.outputs, weights, strict=True):
             _add(adjoints, output, weight)
@@ -110,7 +124,9 @@ class _Derivatives:
         for node, partials in reversed(self.partials.items()):
             if node not in adjoints:
                 continue
-            adjoint = adjoints[node] / self._divisor(node) if node.operation == "/" else adjoints[node]
+            adjoint = (
+                np.divide(adjoints[node], self._divisor(node)) if node.operation == "/" else adjoints[node]
+            )
             for argument, derivative in partials:
                 _add(adjoints, argument, adjoint * derivative)
             for factor, left, right in self._second_order_terms(node):
@@ -170,7 +186,7 @@ class _Derivatives:
         if operation in ("+", "neg", OFF_ZERO):
             return
         a, *others = map(self.values.get, node.arguments, node.arguments)
-        of_a, *of_others = (self.gradients.get(argument, {}) for argument in node.arguments)
+        of_a, *of_others = [self.gradients.get(argument, {}) for argument in node.arguments]
         if operation == "*":
             yield 1.0, of_a, of_others[0]
         elif operation == "/":
@@ -199,4 +215,5 @@ def _add_symmetric_product(triangle: Sparse, factor: Any, left: Sparse, right: S
     for i, entry in left.items() if right else ():
         scaled = factor * entry
         for j, other in right.items():
-            _add(triangle, (max(i, j), min(i, j)), 2 * scaled * other if i == j else scaled * other)
+            place, term = (i, j) if i > j else (j, i), 2 * scaled * other if i == j else scaled * other
+            triangle[place] = triangle[place] + term if place in triangle else term

@@ -8,6 +8,7 @@ Multipliers y are in current value, so that none underflows however long the hor
 """
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from functools import cached_property
@@ -203,6 +204,11 @@ class Program:
         )
         program.widths = [widths for _, widths, _ in blocks]
         return program, kept
+
+    def evaluated_by(self, evaluators: Iterable[Evaluator]) -> "Program":
+        """The same program, with another evaluator for each block."""
+        blocks = [replace(b, evaluator=each) for b, each in zip(self.blocks, evaluators, strict=True)]
+        return Program(self.variables, self.rows, self.linear, blocks, self.discount_factor)
 
     def with_bounds(self, lower: Array, upper: Array) -> Self:
         program = copy.copy(self)

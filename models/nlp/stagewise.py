@@ -3,12 +3,9 @@
 As in the transcription, the variables are the states by time and then the controls by period.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.expressions.evaluator import Evaluator
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.nlp.program import Block, Kind, Linear, Program, Rows, Variables
 from harvestopt.models.problem.timeline import Path, Timeline
@@ -33,15 +30,8 @@ def as_multipliers(program: Program, shadow_prices: Array) -> Array:
     return multipliers
 
 
-def stagewise_program(
-    stage: Timeline,
-    evaluator: Callable[[list[Tree], int], Evaluator],
-    initial: Array | None = None,
-    data: Array | None = None,
-) -> Program:
-    """Its blocks are the step, the terminal reward and each group of constraints.
-
-    `evaluator` makes each block's, from its outputs and its number of rows.
+def stagewise_program(stage: Timeline, initial: Array | None = None, data: Array | None = None) -> Program:
+    """Its blocks are the step, the terminal reward and each group of constraints, each with an `Interpreter`.
 
     Given several initial states, each with its table of data, it holds a copy of the problem for each.
     """
@@ -64,7 +54,7 @@ def stagewise_program(
 
     blocks = [
         Block(
-            evaluator(trees, len(times)),
+            stage.interpreter(trees),
             at(times, columns),
             at(times, data),
             rows.reshape(-1, len(outputs)),

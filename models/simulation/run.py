@@ -1,7 +1,9 @@
 """The result of following a path of controls."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -58,11 +60,16 @@ def shown_outcomes(stage: Timeline, table: Array, shown: int) -> Array:
     return head
 
 
-def by_period(problem: Problem, values: Array, columns: Any) -> pd.DataFrame:
+def by_period(problem: Problem, values: Array, columns: Iterable[str]) -> pd.DataFrame:
     index = pd.RangeIndex(problem.first_period, problem.first_period + len(values), name="period")
-    return pd.DataFrame(
-        values + 0.0, index=index, columns=list(columns), copy=False
-    )  # + 0.0 turns -0.0 into 0.0
+    without_negative_zeros = values + 0.0
+    return pd.DataFrame(without_negative_zeros, index, _headings(tuple(columns)).view(), copy=False)
+
+
+@lru_cache(maxsize=64)
+def _headings(names: tuple[str, ...]) -> pd.Index:
+    """pandas takes longer over an index of text than over the rest of a small table."""
+    return pd.Index(list(names))
 
 
 def run_fields(stage: Timeline, path: Path, table: Array, shown: int = 0) -> dict[str, Any]:

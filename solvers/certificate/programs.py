@@ -1,7 +1,5 @@
 """The programs that a result is judged on. Their numbers come from `Interpreter`, which no method solves with."""
 
-from dataclasses import replace
-
 from harvestopt.models.arrays import Array
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.nlp.program import Program
@@ -11,10 +9,9 @@ from harvestopt.models.problem.timeline import Timeline
 
 def written_program(timeline: Timeline, initial: Array | None = None, data: Array | None = None) -> Program:
     """From the equations as the user wrote them. `initial` and `data` are as for `stagewise_program`."""
-    return stagewise_program(timeline, lambda outputs, _: timeline.interpreter(outputs), initial, data)
+    return stagewise_program(timeline, initial, data)
 
 
 def edited_program(read: Program) -> Program:
     """From the expressions of a Pyomo model, which the problem's own equations no longer describe."""
-    blocks = [replace(block, evaluator=Interpreter(block.evaluator.graph)) for block in read.blocks]
-    return Program(read.variables, read.rows, read.linear, blocks, read.discount_factor)
+    return read.evaluated_by(Interpreter(block.evaluator.graph) for block in read.blocks)

@@ -10,7 +10,7 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.sizes import variable_sizes
-from harvestopt.models.nlp.stagewise import as_multipliers, as_path, as_point, stagewise_program
+from harvestopt.models.nlp.stagewise import as_multipliers, as_path, as_point
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown
@@ -47,7 +47,7 @@ class SweepMethod:
 
     @cached_property
     def program(self) -> Program:
-        return stagewise_program(self.stage, self.stage.kernel)
+        return self.written.evaluated_by([self.stage.step, self.stage.terminal])
 
     def improve(self, start: Start) -> Attempt:
         stage, point = self.stage, as_point(start.path)
