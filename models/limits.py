@@ -1,5 +1,7 @@
 """Sizes past which input is refused. docs/failures.md states them."""
 
+from harvestopt.models.errors import ProblemError
+
 VARIABLES = 1_000_000  # (periods + 1) × (states + controls)
 STATES_AND_CONTROLS = 300
 EQUATION_LENGTH = 20_000  # characters
@@ -10,3 +12,16 @@ EXPANDED_SIZE = 2_000_000  # operations in all, likewise
 SCENARIOS = 5_000_000  # in a grid
 RUNS = 10_000_000  # in one evaluation
 FILE_SIZE = 5_000_000  # bytes
+VALUES = 10_000_000  # in any one list that a user gives
+WORKBOOK_CONTENT = 20_000_000  # bytes of a workbook's sheets and text, unpacked
+WORKBOOK_PACKING = 20  # or so many times the file, if that is more; real data packs by less
+STEPS = 1_000_000  # of an orbit or an evaluation
+NUMBERS_KEPT = 50_000_000  # in one result
+NUMBERS_STEPPED = 5_000_000_000  # orbits or runs × steps × states
+YEARS = 5_000  # in a fit
+INDEX_VALUES = 10_000  # likewise
+
+
+def require_at_most(count: float, limit: int, what: str, remedy: str) -> None:
+    if count > limit:
+        raise ProblemError(f"{what} is {count:,.0f}; the limit is {limit:,}. {remedy}")

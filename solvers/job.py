@@ -22,6 +22,7 @@ from harvestopt.solvers.attempt import Attempt, Failure, Method, Options, Start
 from harvestopt.solvers.constant.method import best_constant, follow
 from harvestopt.solvers.dp.method import by_dynamic_programming, dp_start
 from harvestopt.solvers.explanation import final_failure, is_truncated_safely
+from harvestopt.solvers.memory import Footprint, require_memory
 from harvestopt.solvers.newton.method import NewtonMethod
 from harvestopt.solvers.search.multistart import Search
 from harvestopt.solvers.search.starts import Starts
@@ -42,6 +43,8 @@ _HELP = {
         "sweep",
     ): "Newton's own steps did not serve, so it took the sweep's: not an independent check of the sweep.",
 }
+_BANDED = Footprint(500, 55, 40)
+_FOOTPRINTS = {"ipopt": Footprint(2200, 0, 250, 2), "sweep": _BANDED, "newton": _BANDED}
 log = logging.getLogger("harvestopt")
 
 
@@ -131,6 +134,7 @@ class Job:
     def _search(self) -> None:
         stage = self.stage
         log.info("%s, %s periods", self.method, f"{stage.periods:,}")
+        require_memory(stage, _FOOTPRINTS.get(self.method, Footprint(800)), self.method)
         if self.method == "constant":
             self.search.attempts.append(best_constant(stage))
             return

@@ -17,6 +17,7 @@ from harvestopt.solvers.assembly import as_solution
 from harvestopt.solvers.attempt import Options
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.job import Guess, Job
+from harvestopt.solvers.memory import REMEDY
 from harvestopt.solvers.solution import Solution
 
 METHODS = ("ipopt", "sweep", "newton", "dp", "constant")
@@ -68,7 +69,10 @@ def solve(
         options or {},
     )
 
-    attempt = job.run(read_time_limit(time_limit))
+    try:
+        attempt = job.run(read_time_limit(time_limit))
+    except MemoryError:
+        raise NotApplicable(f'method="{method}" ran out of memory. {REMEDY}') from None
     extra = job.write_back(attempt)
     if not attempt.failure:
         extra |= {"message": job.note, "_helpers": tuple(sorted(job.helpers))}
@@ -82,7 +86,11 @@ def _read_guess(problem: Problem, guess: Any) -> Guess | None:
     if guess is None:
         return None
     if not isinstance(guess, Run):
-        return Guess(read_controls(problem, guess, "guess"), None)
+        try:
+            return Guess(read_controls(problem, guess, "guess"), None)
+        except ProblemError:  # a path for other years is still a start
+            paths = fields.table(guess, "guess", fields.number_or_series)
+            return Guess(read_controls(problem, paths, "guess"), None)
     require_known(guess.controls, problem.controls, "a control of this problem, but is one of the guess")
     same_states = list(guess.states) == list(problem.states)
     controls = {name: tuple(column) for name, column in guess.controls.items()}

@@ -3,6 +3,8 @@
 from functools import cache
 from pathlib import Path
 
+from hypothesis import settings
+
 import harvestopt as ho
 
 CASES = Path(__file__).parent / "cases"
@@ -22,3 +24,15 @@ def stock(growth="x + 0.5*x*(1 - x) - h*x", reward="h*x - 0.1*h^2", x=0.5, h=(0,
 def solved(name, method="ipopt"):
     """A catalogue problem by name, or a case by "cases/name"."""
     return ho.solve(case(name[6:]) if name.startswith("cases/") else ho.load(name), method)
+
+
+def logistic(**keys):
+    """A problem whose optimum is 1.4981098."""
+    return stock("x + 0.8*x*(1 - x) - h*x", "h*x - 0.2*h^2", h=(0, 0.9)).replace(
+        **{"horizon": 20, "discount_factor": 0.9} | keys
+    )
+
+
+def share_of_examples(share):
+    """Hypothesis's settings for a test whose examples are slow."""
+    return settings(max_examples=max(1, round(share * settings().max_examples)))

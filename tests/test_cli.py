@@ -1,12 +1,15 @@
+import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
-from examples import CASES
+from examples import CASES, stock
 from typer.testing import CliRunner
 
 import harvestopt as ho
+from harvestopt import cli
 from harvestopt.cli import app
 
 
@@ -108,3 +111,23 @@ def test_help_loads_no_heavy_library():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "compare" in result.stdout
     assert not [name for name in ("pyomo", "sympy", "matplotlib", "pandas") if name in result.stderr]
+
+
+@pytest.mark.parametrize("words", [["optimality-conditions", "ricker"], ["show", "named.toml"]])
+def test_redirected_output_is_utf8_whatever_the_console(tmp_path, words):
+    (tmp_path / "named.toml").write_text(str(stock(description="λ, café")), "utf-8")
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    output = subprocess.check_output(
+        [sys.executable, "-m", "harvestopt", *words], cwd=tmp_path, env=environment
+    )
+    assert "λ" in output.decode("utf-8")
+
+
+def test_a_star_is_not_expanded_on_windows(monkeypatch):
+    calls = []
+    monkeypatch.setattr(cli, "app", lambda **settings: calls.append(settings))
+    monkeypatch.setattr(cli, "sys", SimpleNamespace(stdout=None, stderr=None))
+    cli.main()
+    assert calls[0]["windows_expand_args"] is False
+    with pytest.raises(SystemExit, match="0"):  # Typer takes that setting
+        app(["--version"], **calls[0])

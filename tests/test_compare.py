@@ -93,3 +93,23 @@ def test_a_rescued_ipopt_is_no_cross_check(monkeypatch):
 def test_a_bad_constant_is_refused():
     with pytest.raises(ho.ProblemError, match="not a control"):
         ho.compare(stock(), [{"E": 1}])
+
+
+def test_newton_on_the_sweeps_steps_is_no_cross_check_of_the_sweep(tmp_path):
+    kinked = stock(reward="min(h*x, 0.12) - 0.1*h^2", horizon=6)
+    result = ho.compare(kinked, methods=["sweep", "newton"])
+    assert not result.agree
+    assert "newton needed the help of sweep" in result.verdict
+    everything = ho.compare(kinked, methods=["ipopt", "sweep", "newton"])
+    assert everything.agree
+    assert everything.verdict.startswith("ipopt and sweep agree")
+    assert "Not counted: newton" in everything.verdict
+    ho.save(result, tmp_path / "c.json")
+    assert ho.load(tmp_path / "c.json").solutions["newton"]._helpers == ("sweep",)
+
+
+def test_ipopt_from_dps_path_is_no_cross_check_of_dp():
+    trapped = stock("x + x*(1 - x)*(x - 0.3) - h*x", "h*x - 0.07*min(1, 100*h)", x=0.9, horizon=12)
+    result = ho.compare(trapped, methods=["ipopt", "dp"], starts=2)
+    assert "started from dp's path" in result.solutions["ipopt"].message
+    assert not result.agree

@@ -160,3 +160,18 @@ def test_every_analysis_saves_in_every_format_and_is_drawn_after_loading(tmp_pat
         ho.save(result, tmp_path / f"out.{ending}")
     assert_equal(loaded := ho.load(tmp_path / "out.json"), result)
     assert all(axes.get_xlabel() and axes.get_ylabel() for axes in ho.plot(loaded).axes)
+
+
+def test_pyplot_shows_a_figure_and_keeps_neither_all_of_them_nor_the_users_place(monkeypatch):
+    from matplotlib import pyplot
+
+    shown = []
+    monkeypatch.setattr(pyplot, "show", lambda: shown.extend(map(pyplot.figure, pyplot.get_fignums())))
+    run, mine = ho.simulate(stock()), pyplot.figure()
+    figures = [ho.plot(run) for _ in range(22)]
+    assert pyplot.gcf() is mine
+    assert figures[-1].number in pyplot.get_fignums()
+    assert len(pyplot.get_fignums()) < 20
+    figures[0].show()
+    assert figures[0] in shown
+    pyplot.close("all")

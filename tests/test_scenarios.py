@@ -101,6 +101,7 @@ def test_dask_gives_the_same_table():
     }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         table = ho.scenarios(FLOORED, MIXED, executor=client.get_executor())
+        pd.testing.assert_frame_equal(ho.scenarios(FLOORED, MIXED, executor=client), table, check_exact=True)
     pd.testing.assert_frame_equal(table, ho.scenarios(FLOORED, MIXED), check_exact=True)
 
 

@@ -169,3 +169,12 @@ def test_rounding_in_a_ratio_of_controls_cuts_nothing_back(comparison):
     assert ho.evaluate(problem, levels).rewards.iloc[0, 0] == pytest.approx(
         ho.simulate(problem, levels).objective
     )
+
+
+@pytest.mark.parametrize("controls", [{"h": 0.1}, {"g": [0.1] * 30}, {"h": 0.1, "g": 0.2}])
+def test_controls_by_name_mean_what_they_do_in_simulate(controls):
+    problem = stock("x + 0.5*x*(1 - x) - (h + g)*x", "(h + 2*g)*x", controls={"h": (0, 1), "g": (0, 1)})
+    expected = pytest.approx(ho.simulate(problem, controls).objective)
+    assert ho.evaluate(problem, controls).to_frame()["mean"].tolist() == [expected]
+    if len(controls) == 1:
+        assert ho.evaluate(problem, controls | {"other": 0.3}).to_frame()["mean"].iloc[0] == expected

@@ -124,12 +124,15 @@ class _Walk:
         if (np.diff(np.sort(columns), axis=1) == 0).any():
             raise _Mixed([tuple(map(row.index, row)) for row in columns.tolist()])
         variables = [f"variable{k}" for k in range(columns.shape[1])]
-        kernel = Kernel(
-            graph_of([tree], self._parts, variables, list(self._data), self._constants), len(rows)
-        )
+        graph = graph_of([tree], self._parts, variables, list(self._data), self._constants)
         data = np.array(list(self._data.values())).reshape(-1, len(rows)).T
         return Block(
-            kernel, np.ascontiguousarray(columns), data, np.array(rows)[:, None], np.array(coefficients)
+            graph,
+            Kernel(graph, len(rows)),
+            np.ascontiguousarray(columns),
+            data,
+            np.array(rows)[:, None],
+            np.array(coefficients),
         )
 
     def _tree(self, nodes: Sequence[Any]) -> Tree:

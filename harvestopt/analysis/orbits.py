@@ -9,6 +9,7 @@ import pandas as pd
 from harvestopt.analysis.cycles import Change, Family
 from harvestopt.analysis.dynamics import Dynamics, constant_levels, refuse_clashes
 from harvestopt.analysis.equilibria import find_fixed_points
+from harvestopt.models import limits
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.printable import Printable
@@ -18,7 +19,6 @@ from harvestopt.models.problem.problem import Problem, require_problem
 
 _LONGEST_PERIOD = 8
 _KEPT = 200  # states of each orbit
-_MOST_NUMBERS = 50_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,8 +71,13 @@ def bifurcation(
         np.unique(fields.several(values, "values", fields.number)),
         fields.whole_number(steps, "steps", least=100),
     )
-    if not 2 <= len(grid) <= _MOST_NUMBERS / (_KEPT * len(problem.states)):
+    if not 2 <= len(grid) <= limits.NUMBERS_KEPT / (_KEPT * len(problem.states)):
         raise ProblemError(f"There are {len(grid):,} different values. Give from two to a few thousand.")
+    limits.require_at_most(steps, limits.STEPS, "steps", "A few thousand are usually enough.")
+    work = steps * len(grid) * len(problem.states)
+    limits.require_at_most(
+        work, limits.NUMBERS_STEPPED, "steps × values × states", "Use fewer steps or values."
+    )
     varying = [name] if name in problem_constants(problem) else []
     dynamics, column = (
         Dynamics(problem, varying, rows=10 * len(grid)),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from harvestopt.analysis.dynamics import Dynamics, constant_levels
 from harvestopt.analysis.equilibria import fixed_points
+from harvestopt.models import limits
 from harvestopt.models.arrays import with_columns
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.printable import Printable
@@ -50,6 +51,11 @@ def phase_portrait(
     count, steps = (
         fields.whole_number(orbits, "orbits", least=1),
         fields.whole_number(steps, "steps", least=1),
+    )
+    limits.require_at_most(steps, limits.STEPS, "steps", "A few hundred are usually enough.")
+    size = count * steps * (dynamics.count + 2)  # with each row's orbit and period
+    limits.require_at_most(
+        size, limits.NUMBERS_KEPT, "The size of the orbits' table", "Use fewer orbits or steps."
     )
     points = fixed_points(problem, controls, algebra_seconds=0)
     sinks = points.loc[points["kind"] == "sink", list(problem.states)].abs().max().fillna(0).to_numpy()

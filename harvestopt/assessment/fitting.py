@@ -14,6 +14,7 @@ from harvestopt.assessment.likelihood import Errors, Likelihood
 from harvestopt.assessment.production import MODELS, peak
 from harvestopt.assessment.result import Fit
 from harvestopt.assessment.series import Series, read_series
+from harvestopt.models import limits
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.problem import fields
@@ -67,6 +68,9 @@ def fit(
         raise ProblemError(
             f"There are {count} index values, and this model needs {needed}. Give a longer series."
         )
+    limits.require_at_most(count, limits.INDEX_VALUES, "The number of index values", "Use fewer indices.")
+    size = draws * max(count, len(series.catch))
+    limits.require_at_most(size, limits.VALUES, "draws × the length of the series", "Use fewer draws.")
 
     likelihood = Likelihood(series, MODELS[model], free_start=initial == "free")
     points, nll = likelihood.search()

@@ -9,20 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from harvestopt.models import limits
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.errors import ProblemError, listed
 from harvestopt.models.files.cells import is_number
 from harvestopt.models.files.tables import Table, read_table
 from harvestopt.models.problem import fields
+from harvestopt.models.problem.dating import TIME_WORDS, YEAR_WORDS
 
 _WORDS = {
-    "year": {"year", "years", "yr", "season", "année", "annee", "año", "ano", "anno", "jahr", "år"},
+    "year": YEAR_WORDS,
     "catch": {"catch", "catches", "ct", "landings", "landing", "yield", "removals", "harvest", "obsc"},
     "index": {"index", "indices", "cpue", "lpue", "survey", "abundance", "obsi"},
 }
-_WHOLE_HEADINGS = {"year": {"time", "period"}, "catch": {"c"}, "index": {"i", "it"}}
+_WHOLE_HEADINGS = {"year": TIME_WORDS, "catch": {"c"}, "index": {"i", "it"}}
 _ABOUT_A_SERIES = {"se", "cv", "sd", "std", "err", "error", "var", "lower", "upper", "lo", "hi", "log", "ln"}
 _NOT_AN_INDEX = {"effort", "records", "unnamed"}
+_ONE_STOCK = "Give one stock, with a row for each year."
 
 
 class Series(NamedTuple):
@@ -56,6 +59,7 @@ def read_series(data: Any, indices: Any, year: Any, catch: Any, index: Any, shee
         raise ProblemError("index names columns. Pass a separate table as indices=.")
     named = fields.several(index, "index", fields.text)
     table = read_table(data, _is("catch", catch), sheet)
+    limits.require_at_most(len(table.rows), limits.YEARS, f"The number of rows in {table.label}", _ONE_STOCK)
     years, column = _years(table, year), _only(table, "catch", catch)
     catches = pd.Series(_positive(table, column, years, gaps=False), years, name="catch").sort_index()
     for before in catches.index[:-1][np.diff(catches.index) > 1]:

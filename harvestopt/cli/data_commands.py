@@ -7,7 +7,7 @@ import typer
 
 import harvestopt as ho
 from harvestopt.cli.commands import Catch, Plot, Settings, Source, Starts, TimeLimit
-from harvestopt.cli.running import explained, progress, require_optimum
+from harvestopt.cli.running import explained, progress, require_optimum, save_figure
 from harvestopt.cli.settings import changed_problem
 
 app = typer.Typer()
@@ -74,7 +74,7 @@ def fit(
         if draws_out:
             ho.save(result.draws, draws_out)
         if plot:
-            ho.save(ho.plot(result), plot)
+            save_figure(result, plot)
 
 
 @app.command()

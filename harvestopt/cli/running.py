@@ -79,6 +79,12 @@ def _has_an_answer(result: Any) -> bool:
     return getattr(result, "best", result) is not None
 
 
+def save_figure(result: Any, path: Path) -> None:
+    from harvestopt.reports.figures import figure_of
+
+    ho.save(figure_of(result), path)
+
+
 def require_optimum(comparison: Any) -> None:
     from harvestopt.comparison import has_optimum
 
@@ -107,5 +113,5 @@ def deliver(
         if out:
             ho.save(result, out)
         if plot and _has_an_answer(result):
-            ho.save(ho.plot(result), plot)
+            save_figure(result, plot)
     return result

@@ -19,7 +19,7 @@ from harvestopt.analysis.reference import reference_points
 from harvestopt.comparison import OPTIMISERS, Comparison, compare, has_optimum
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.problem.problem import Problem, harvest_names
-from harvestopt.reports.figures import plot
+from harvestopt.reports.figures import figure_of
 from harvestopt.reports.mathml import statement
 from harvestopt.reports.pages import Section, formulas, page
 from harvestopt.reports.path_figures import MOST_PANELS
@@ -33,6 +33,13 @@ _CURVATURE = {
     STRICT: "Every small change to the harvest that the constraints allow earns less.",
     DEGENERATE: "No small change to the harvest earns more, though some earn the same.",
 }
+_EDITED = (
+    "This is the solution of a Pyomo model that began as the problem below. Edits to that model are not recorded "
+    "here, so solving the problem as it stands may give another answer. Keep the script that made them."
+)
+_NO_COMMAND = (
+    "This result is for the problem below. The arguments that it was made with are not recorded here."
+)
 log = logging.getLogger("harvestopt")
 
 
@@ -49,17 +56,18 @@ def html_of(result: Any, catch: str | None = None) -> str:
     for line in [] if frame else result.summary().splitlines():
         section.say(line, kind="warning" if line.startswith("Warning") else "text")
     with suppress(ProblemError):
-        section.figure(plot(result))
+        section.figure(figure_of(result))
     section.table(result if frame else result.to_frame())
     problem = getattr(result, "problem", None) if not frame else None
     title = result.attrs.get("name") if frame else getattr(problem or result, "name", "")
-    return page(title or "harvestopt", [], [section, _repeating(problem)])
+    how = _EDITED if getattr(result, "_from_model", False) else _NO_COMMAND
+    return page(title or "harvestopt", [], [section, _repeating(problem, how)])
 
 
 def _report(
     problem: Problem, solution: Solution | None, comparison: Comparison | None, catch: str | None
 ) -> str:
-    figure = plot(comparison or solution) if solution else None
+    figure = figure_of(comparison or solution) if solution else None
     sections = [_advice(solution, comparison, figure), _problem(problem)]
     if comparison:
         sections.append(section := Section("Comparison of methods"))
@@ -80,7 +88,7 @@ def _report(
     return page(
         problem.name or "Harvest advice",
         [problem.description, problem.source],
-        [*sections, _repeating(problem)],
+        [*sections, _repeating(problem, _command(catch))],
     )
 
 
@@ -194,7 +202,7 @@ def _references(section: Section, problem: Problem, catch: str | None) -> None:
         "discounted, and open_access earns nothing."
     )
     section.table(table.drop(columns=["exists", "spectral_radius"]))
-    section.figure(plot(table))
+    section.figure(figure_of(table))
 
 
 def _stability(section: Section, solution: Solution) -> None:
@@ -209,17 +217,25 @@ def _stability(section: Section, solution: Solution) -> None:
         "sink after a small disturbance, and leave a source or a saddle."
     )
     section.table(table.drop(columns=["closed_form", "continuum"]), index=False)
-    section.figure(plot(table))
+    section.figure(figure_of(table))
 
 
 def _sensitivities(section: Section, solution: Solution) -> None:
     table = sensitivity(solution)
     section.say("An elasticity of 2 means that 1% more of that input raises the objective by 2%.")
     section.table(table.iloc[np.argsort(-table["elasticity"].abs().to_numpy(), kind="stable")])
-    section.figure(plot(table))
+    section.figure(figure_of(table))
 
 
-def _repeating(problem: Problem | None) -> Section:
+def _command(catch: str | None) -> str:
+    flag = f' --catch "{catch}"' if catch else ""
+    return (
+        f"Save the text below as problem.toml, and run: harvestopt report problem.toml --out report.html{flag}. "
+        "That uses the default methods and starts. Give again any others that you chose, and any guess or options."
+    )
+
+
+def _repeating(problem: Problem | None, how: str) -> Section:
     section = Section("To repeat this")
     versions = [f"harvestopt {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{package} {version(package)}" for package in _PACKAGES]
@@ -229,8 +245,6 @@ def _repeating(problem: Problem | None) -> Section:
         versions += [f"cyipopt {cyipopt.__version__}", f"IPOPT {'.'.join(map(str, cyipopt.IPOPT_VERSION))}"]
     section.say(f"Made on {datetime.date.today()} with {', '.join(versions)}.")
     if problem:
-        section.say(
-            "Save the text below as problem.toml, and run: harvestopt report problem.toml --out report.html"
-        )
+        section.say(how)
         section.say(str(problem), kind="code")
     return section

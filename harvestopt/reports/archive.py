@@ -20,6 +20,7 @@ from harvestopt.models.printable import Printable
 from harvestopt.models.problem.problem import Problem, keys_of
 from harvestopt.models.simulation.run import Run
 from harvestopt.papers.reproduction import Reproduction
+from harvestopt.reports.labels import decode_label, encode_label
 from harvestopt.solvers.certificate.verdict import Certificate
 from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.solution import Solution
@@ -45,7 +46,7 @@ _RECORDS: dict[str, type] = {
 
 def to_json(result: Any) -> str:
     document = {"format_version": FORMAT_VERSION, "harvestopt": __version__, **_encode(result)}
-    return json.dumps(document, allow_nan=False, ensure_ascii=False) + "\n"
+    return json.dumps(document, allow_nan=False, ensure_ascii=False, default=str) + "\n"
 
 
 def from_json(text: str, where: str) -> Any:
@@ -75,9 +76,9 @@ def _encode(value: Any) -> Any:
         return _encode(value.to_frame())
     if isinstance(value, pd.DataFrame):
         columns = [_column(column) for _, column in value.items()]
-        return {"kind": "table", "index": _column(value.index), "columns": columns, "attrs": value.attrs}
+        return {"kind": "table", "index": _index(value.index), "columns": columns, "attrs": value.attrs}
     if isinstance(value, pd.Series):
-        return {"kind": "series", "index": _column(value.index), "column": _column(value)}
+        return {"kind": "series", "index": _index(value.index), "column": _column(value)}
     if isinstance(value, Mapping):
         return {"kind": "mapping", "entries": {key: _encode(entry) for key, entry in value.items()}}
     if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
@@ -88,17 +89,26 @@ def _encode(value: Any) -> Any:
         return {"kind": "complex", "parts": _encode([value.real, value.imag])}
     if isinstance(value, float) and not math.isfinite(value):
         return {"kind": "number", "value": str(value)}
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+        return _encode(value.item())
+    return value if isinstance(value, str | int | float | None) else encode_label(value)
 
 
 def _key(attribute: str) -> str:
     return "its_kind" if attribute == "kind" else attribute.lstrip("_")
 
 
+def _index(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.MultiIndex):
+        return {"levels": [_column(index.get_level_values(k)) for k in range(index.nlevels)]}
+    return _column(index)
+
+
 def _column(values: Any) -> dict[str, Any]:
     kind = {"f": "float", "i": "int", "b": "bool"}.get(values.dtype.kind, "other")
+    kind = kind if isinstance(values.dtype, np.dtype) else "other"  # pandas' own types may hold pd.NA
     entries = [None if kind == "float" and math.isnan(entry) else _encode(entry) for entry in values.tolist()]
-    return {"name": values.name, "type": kind, "values": entries}
+    return {"name": _encode(values.name), "type": kind, "values": entries}
 
 
 def _decode(value: Any) -> Any:
@@ -110,12 +120,15 @@ def _decode(value: Any) -> Any:
         case "problem":
             return Problem(**{key: _decode(entry) for key, entry in value["keys"].items()})
         case "table":
-            table = pd.DataFrame({column["name"]: _series(column) for column in value["columns"]})
-            table = table.set_axis(pd.Index(_series(value["index"])))
+            index, columns = _labels(value["index"]), list(map(_series, value["columns"]))
+            table = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(index))).set_axis(index)
+            table.columns = [column.name for column in columns]
             table.attrs = value.get("attrs", {})
             return table
         case "series":
-            return _series(value["column"]).set_axis(pd.Index(_series(value["index"])))
+            return _series(value["column"]).set_axis(_labels(value["index"]))
+        case "label":
+            return decode_label(value)
         case "mapping":
             return {key: _decode(entry) for key, entry in value["entries"].items()}
         case "complex":
@@ -132,6 +145,15 @@ def _decode(value: Any) -> Any:
     return record(**{name: _decode(value[_key(name)]) for name in names})
 
 
+def _labels(index: dict[str, Any]) -> pd.Index:
+    if "levels" in index:
+        return pd.MultiIndex.from_arrays(list(map(_series, index["levels"])))
+    labels = _series(index)
+    return pd.Index(labels, labels.dtype)
+
+
 def _series(column: dict[str, Any]) -> pd.Series:
     dtype = {"float": float, "int": np.int64, "bool": bool, "other": None}[column["type"]]
-    return pd.Series(list(_decode(column["values"])), name=column["name"], dtype=dtype)
+    values = list(_decode(column["values"]))
+    dtype = object if any(value is pd.NA for value in values) else dtype  # pandas would make it NaN
+    return pd.Series(values, name=_decode(column["name"]), dtype=dtype)

@@ -2,9 +2,12 @@
 
 import io
 import math
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias
 
+import matplotlib
 from matplotlib import figure
 from matplotlib.axes import Axes
 
@@ -22,16 +25,53 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
 )
 _COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY)
 _DASHES = ("-", "--", "-.", ":")
+_MOST_WINDOWS = 15
+_SHOWABLE: list["Figure"] = []  # the figures that have joined pyplot, oldest first
 
 
 class Figure(figure.Figure):
-    """Needs no display and no pyplot, yet shows itself in Jupyter."""
+    """Needs no display, yet shows itself in a window and in Jupyter."""
 
     panels: Sequence[Panel] = ()
     solid = False
 
     def __getstate__(self) -> Any:
         return super().__getstate__() | {"panels": ()}  # type: ignore[operator]
+
+    def join_pyplot(self) -> None:
+        """Let `pyplot.show` open this figure too, without taking the place of one that the user is drawing."""
+        if threading.current_thread() is not threading.main_thread():  # no window toolkit allows it
+            return
+        from matplotlib import pyplot
+
+        if self in _SHOWABLE and pyplot.fignum_exists(self.number):
+            return
+        current = pyplot.gcf() if pyplot.get_fignums() else None
+        while len(_SHOWABLE) >= _MOST_WINDOWS:  # a script that saves thousands must not keep them all
+            pyplot.close(_SHOWABLE.pop(0))
+        with (
+            suppress(ImportError),
+            matplotlib.rc_context({"figure.max_open_warning": 0}),
+        ):  # a backend may be missing
+            pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
+            _SHOWABLE.append(self)
+        if current is not None and not isinstance(current, Figure):
+            pyplot.figure(current.number)
+
+    def show(self, warn: bool = True) -> None:
+        """In a script, this waits until the windows are closed."""
+        from matplotlib import pyplot
+
+        self.join_pyplot()
+        pyplot.show()
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        """Jupyter is about to show it as a value, so pyplot need not show it again after the cell."""
+        if self in _SHOWABLE and "inline" in matplotlib.get_backend():
+            from matplotlib import pyplot
+
+            pyplot.close(self)
+        return {}
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()

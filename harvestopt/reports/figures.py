@@ -45,7 +45,14 @@ _TABLE_FIGURES = {
 
 
 def plot(result: Any) -> Figure:
-    """A matplotlib figure of a result. It needs no display: keep it with `savefig`, or show it in Jupyter."""
+    """A matplotlib figure of a result. It needs no display: keep it with `savefig`, or open it with `show`."""
+    figure = figure_of(result)
+    figure.join_pyplot()
+    return figure
+
+
+def figure_of(result: Any) -> Figure:
+    """One that pyplot does not know of, for a file."""
     if isinstance(result, pd.DataFrame) and result.attrs.get("result") in _TABLE_FIGURES:
         return _TABLE_FIGURES[result.attrs["result"]](result)
     if hasattr(result, "hamiltonian"):  # not by its type, which would load SymPy for every figure

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.files.text_files import user_path
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.problem import Problem, equations_of, require_problem
@@ -76,12 +77,12 @@ def destination(path: str | os.PathLike[str], endings: Iterable[str], sparing: I
         raise ProblemError(
             f'"{path}" does not name a format for this result. End it in {", ".join(endings)}.'
         )
-    target = Path(path).expanduser().resolve()
+    target = user_path(path).resolve()
     if not os.path.isdir(target.parent):
         raise ProblemError(f'The folder "{Path(path).parent}" does not exist. Create it first.')
     if os.path.isdir(target):
         raise ProblemError(f'"{path}" is a folder. Give the name of a file.')
-    if any(each and Path(each).expanduser().resolve() == target for each in sparing):
+    if any(each and user_path(each).resolve() == target for each in sparing):
         raise ProblemError(f'"{path}" is also an input, which would be lost. Choose another name.')
     return target
 

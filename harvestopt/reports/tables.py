@@ -1,18 +1,23 @@
 """A result's table as CSV, a workbook, Parquet or LaTeX. In each, the user's text stays text."""
 
+import datetime
 import re
 from collections.abc import Callable
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from harvestopt.assessment.result import Fit
 from harvestopt.comparison import Comparison
+from harvestopt.models import limits
 from harvestopt.models.printable import Printable
 from harvestopt.solvers.solution import Solution
 
 _FORMULA = re.compile(r"\s*[-+=@](?![0-9.]+$)")
+_SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384  # Excel's limits
 
 
 def _frame(result: Any) -> pd.DataFrame:
@@ -20,19 +25,39 @@ def _frame(result: Any) -> pd.DataFrame:
 
 
 def with_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
-    """The frame with each piece of text in it changed, its labels included."""
+    """The frame with each piece of text in it changed, its labels included.
+
+    What is neither text, a number, a date nor missing becomes text first.
+    """
 
     def changed(value: Any) -> Any:
-        if isinstance(value, tuple):
+        if isinstance(value, tuple | list | np.ndarray):
             value = ", ".join(
                 f"{entry:.6g}" if isinstance(entry, float | complex) else str(entry) for entry in value
             )
-        return change(value) if isinstance(value, str) else value
+        plain = isinstance(value, Real | np.bool_ | datetime.date) and not getattr(value, "tzinfo", None)
+        return value if plain or value is None or value is pd.NA else change(str(value))
 
-    frame = frame.rename(index=changed, columns=changed).rename_axis(index=changed)
-    for column in frame.select_dtypes(exclude=["number", "bool"]):
-        frame[column] = frame[column].map(changed)
-    return frame
+    return _mapped(frame, lambda values: values.astype(object).map(changed), changed)
+
+
+def _mapped(
+    frame: pd.DataFrame, of_values: Callable[[Any], Any], of_name: Callable[[Any], Any]
+) -> pd.DataFrame:
+    """With new names, and new values in each column and level of the index that is not of plain numbers."""
+
+    def mapped(values: Any) -> Any:
+        return values if values.dtype.kind in "fib" else of_values(values)
+
+    levels = [mapped(frame.index.get_level_values(k)) for k in range(frame.index.nlevels)]
+    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+    result = pd.DataFrame(
+        {k: mapped(column).array for k, (_, column) in enumerate(frame.items())}, range(len(frame))
+    )
+    result.index = index.set_names([name and of_name(name) for name in frame.index.names])
+    result.columns = pd.Index(list(map(of_name, frame.columns)), name=frame.columns.name)
+    result.attrs = frame.attrs
+    return result
 
 
 def write_csv(result: Any, file: Path) -> None:
@@ -52,7 +77,11 @@ def write_workbook(result: Any, file: Path) -> None:
     if isinstance(result, Printable):
         sheets["summary"] = pd.DataFrame({"summary": result.summary().splitlines()})
     if isinstance(result, Printable) and hasattr(result, "problem"):
-        sheets["problem"] = pd.DataFrame({"problem file": str(result.problem).splitlines()})
+        edited = ["# The Pyomo model that was solved began as this. Its edits are not shown."]
+        lines = edited * getattr(result, "_from_model", False) + str(result.problem).splitlines()
+        sheets["problem"] = pd.DataFrame({"problem file": lines})
+    for frame in sheets.values():
+        _require_room(frame)
     with pd.ExcelWriter(file, engine="openpyxl") as writer:
         for name, frame in sheets.items():
             with_text(frame, lambda text: re.sub(r"[\x00-\x08\x0b-\x1f]", " ", text)).to_excel(
@@ -60,6 +89,7 @@ def write_workbook(result: Any, file: Path) -> None:
                 sheet_name=name,
                 index=name not in ("binding", "residuals", "summary", "problem"),
                 freeze_panes=(1, 0),
+                merge_cells=False,
             )
             for cells in writer.sheets[name].columns:
                 longest = max(len(cell.value) if isinstance(cell.value, str) else 0 for cell in cells)
@@ -67,8 +97,16 @@ def write_workbook(result: Any, file: Path) -> None:
                     max(longest + 2, 13), 100
                 )
                 for cell in cells:
-                    if cell.data_type == "f":  # text that starts with "=" stays text
+                    if cell.data_type in ("f", "e"):  # text such as "=1" or "#N/A" stays text
                         cell.data_type = "s"
+
+
+def _require_room(frame: pd.DataFrame) -> None:
+    remedy = "Save it as .csv or .parquet."
+    limits.require_at_most(len(frame) + 1, _SHEET_ROWS, "The number of rows for a workbook", remedy)
+    limits.require_at_most(
+        frame.shape[1] + frame.index.nlevels, _SHEET_COLUMNS, "The number of columns", remedy
+    )
 
 
 _LATEX = str.maketrans(
@@ -88,7 +126,7 @@ def write_latex(result: Any, file: Path) -> None:
     if isinstance(result, Printable) and hasattr(result, "to_latex"):
         file.write_text(f"% Needs \\usepackage{{amsmath}}\n{result.to_latex()}", encoding="utf-8")
         return
-    frame = with_text(_frame(result), lambda text: text.translate(_LATEX)).reset_index()
+    frame = with_text(_frame(result), lambda text: text.translate(_LATEX)).reset_index(allow_duplicates=True)
     layout = "".join(
         "p{5cm}" if column in ("note", "item", "closed_form") else "r" if kind.kind in "fi" else "l"
         for column, kind in frame.dtypes.items()
@@ -105,4 +143,11 @@ def write_latex(result: Any, file: Path) -> None:
 
 
 def write_parquet(result: Any, file: Path) -> None:
-    with_text(_frame(result), str).to_parquet(file)
+    _mapped(with_text(_frame(result), str), _of_one_type, str).to_parquet(file)
+
+
+def _of_one_type(values: Any) -> Any:
+    """A column in Parquet has one type, so labels of several become text."""
+    if len(set(map(type, values.dropna()))) > 1:
+        return values.map(str, na_action="ignore")
+    return values

@@ -2,10 +2,11 @@
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Mapping
+from difflib import get_close_matches
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,11 +15,14 @@ from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, suggest
 from harvestopt.models.files.cells import is_number
 from harvestopt.models.files.tables import read_table
-from harvestopt.models.files.text_files import is_unicode
+from harvestopt.models.files.text_files import is_unicode, user_path
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.problem import Problem
 
 _KEYS = ("discount_factor", "horizon")
+_QUANTITY = re.compile(r"\s*[-+]?[$€£¥]?\s*[.,]?\d")
+_PERCENT_OR_MONEY = re.compile(r"\s*[-+]?([$€£¥]\s*[\d.,\s]+|[\d.,\s]+[%$€£¥])\s*")
+_NEARLY_THE_SAME = 0.75  # as difflib measures it
 
 
 def inputs_of(problem: Problem) -> list[str]:
@@ -54,9 +58,10 @@ def read_changes(problem: Problem, changes: Any) -> pd.DataFrame:
             raise ProblemError(
                 f'"{name}" is a control, which each scenario chooses. Vary one of its parameters.'
             )
-        if name not in inputs and not (len(column) and all(isinstance(value, str) for value in column)):
+        if name not in inputs and not _is_label(name, column, inputs):
             raise ProblemError(
-                f'"{name}" is not a parameter, a state, discount_factor or horizon. {suggest(name, inputs)}'
+                f'"{name}" is not a parameter, a state, discount_factor or horizon. {suggest(name, inputs)} '
+                "A column of labels needs words in it, and a heading that is no input's."
             )
     if not len(table) or not table.columns.isin(inputs).any():
         raise ProblemError('There are no scenarios. Give at least one value, as in {"r": [1.5, 2]}.')
@@ -65,31 +70,44 @@ def read_changes(problem: Problem, changes: Any) -> pd.DataFrame:
     )
 
 
+def _spelling(heading: object) -> str:
+    return re.sub(r"[\s-]+", "_", str(heading).casefold())
+
+
+def _is_label(heading: object, column: pd.Series, inputs: list[str]) -> bool:
+    """Not if it looks like an input that was misspelt or given with its unit, which would then not vary."""
+    if not (len(column) and all(isinstance(value, str) for value in column)):
+        return False
+    if heading == "scenario" or not any(map(_QUANTITY.match, column)):
+        return True
+    without_unit = _spelling(re.sub(r"\s*[(\[].*", "", str(heading)))
+    like_an_input = get_close_matches(without_unit, map(_spelling, inputs), cutoff=_NEARLY_THE_SAME)
+    return not (like_an_input or all(map(_PERCENT_OR_MONEY.fullmatch, column)))
+
+
 def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
     inputs = inputs_of(problem)
-    by_spelling = {name.casefold(): name for name in inputs}
-    table, columns = read_table(path, lambda heading: heading.casefold() in by_spelling), []
+    by_spelling = {_spelling(name): name for name in inputs}
+    table, columns = read_table(path, lambda heading: _spelling(heading) in by_spelling, named_rows=True), []
     for k, heading in enumerate(table.headings):
         name, cells = (
-            heading if heading in inputs else by_spelling.get(heading.casefold(), heading),
+            heading if heading in inputs else by_spelling.get(_spelling(heading), heading),
             table.cells(k),
         )
         if name in inputs or (name and name != "scenario" and any(map(is_number, cells))):
             columns.append(pd.Series(table.numbers(k), name=name))
         elif name:
             columns.append(pd.Series(list(map(str, cells)), name=name, dtype=object))
-            if (
-                table.delimiter
-                and not "".join(columns[-1]).isascii()
-                and not is_unicode(Path(path).expanduser())
-            ):
+            if table.delimiter and not "".join(columns[-1]).isascii() and not is_unicode(user_path(path)):
                 warnings.warn(
                     f'"{path}" is not UTF-8, so its labels were read as Western European.', stacklevel=4
                 )
+    if not columns:
+        raise ProblemError(f"{table.label} has no headings. Give a column for each input to vary.")
     frame = pd.concat(columns, axis=1)
     if "scenario" in frame and "scenario" not in inputs:
         labels = frame.pop("scenario")
-        frame.index = labels.astype(int) if labels.str.isdecimal().all() else labels
+        frame.index = labels.astype(int) if labels.str.fullmatch(r"0|[1-9][0-9]{0,17}").all() else labels
     return frame
 
 

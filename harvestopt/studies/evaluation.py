@@ -92,19 +92,13 @@ def evaluate(
     """
     require_controls(require_problem(problem, "evaluate"))
     runs, seed = fields.whole_number(runs, "runs", least=1), fields.whole_number(seed, "seed", least=0)
-    if runs > limits.RUNS:
-        raise ProblemError(f"runs is {runs:,}; the limit is {limits.RUNS:,}. Use fewer, with several seeds.")
+    limits.require_at_most(runs, limits.RUNS, "runs", "Use fewer, with several seeds.")
     periods, limit = _read_periods(problem, periods), _read_limit(problem, limit)
+    _require_affordable(problem, runs, periods)
     usual = "catch" if "catch" in problem.definitions else next(iter(problem.controls))
     catch = usual if catch is None else fields.equation(catch, "catch")
     transition = Transition(problem, [equations_of(problem).parse(catch, "catch")])
-    named = policies if isinstance(policies, Mapping) else {"policy": policies}
-    if len(named) > 1 and named.keys() <= problem.controls.keys():  # one constant policy, not several
-        named = {"policy": named}
-    if not named:
-        raise ProblemError(
-            'There are no policies. Give them by name, such as {"optimal": feedback(problem)}.'
-        )
+    named = _read_policies(problem, policies)
     rules = {
         str(name): read_rule(problem, each, periods, f'The policy "{name}"') for name, each in named.items()
     }
@@ -147,6 +141,33 @@ def evaluate(
         bands=bands.reset_index(),
         _table=table.rename_axis("policy"),
     )
+
+
+def _read_policies(problem: Problem, policies: Any) -> Mapping[Any, Any]:
+    """A control's name with a number or a path sets that control, as in `simulate`; any other name is a label."""
+    if not isinstance(policies, Mapping):
+        return {"policy": policies}
+    if not policies:
+        raise ProblemError(
+            'There are no policies. Give them by name, such as {"optimal": feedback(problem)}.'
+        )
+    levels = {
+        name for name, value in policies.items() if name in problem.controls and fields.is_numeric(value)
+    }
+    if len(levels) == len(policies) > 1:
+        return {"policy": policies}
+    return {name: {name: value} if name in levels else value for name, value in policies.items()}
+
+
+def _require_affordable(problem: Problem, runs: int, periods: int) -> None:
+    limits.require_at_most(periods, limits.STEPS, "periods", "Use fewer.")
+    states, runs = len(problem.states), runs if problem.shocks else 1
+    remedy = "Use fewer runs or periods."
+    limits.require_at_most(runs * states, limits.NUMBERS_KEPT, "runs × states", remedy)
+    limits.require_at_most(
+        periods * states * len(QUANTILES), limits.NUMBERS_KEPT, "The size of bands", remedy
+    )
+    limits.require_at_most(runs * periods * states, limits.NUMBERS_STEPPED, "runs × periods × states", remedy)
 
 
 def _read_periods(problem: Problem, periods: Any) -> int:

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from harvestopt.models import limits
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import TIME_LIMIT, read_time_limit
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.problem.horizon import shown_periods, solved_periods
 from harvestopt.models.problem.problem import Problem, harvest_names, require_controls, require_problem
 from harvestopt.solvers.newton.family import BATCH_PERIODS, Family
 from harvestopt.solvers.solve import solve
@@ -50,7 +51,7 @@ def scenarios(
 
     changes: lists of values by name, of which every combination is solved, or a DataFrame or file of rows.
     paths: give a row for each period of each scenario, instead of one for each scenario.
-    executor: any `concurrent.futures` executor.
+    executor: any `concurrent.futures` executor, or a Dask client.
     time_limit: in seconds, for each scenario that needs IPOPT.
     progress: show a bar, in a terminal or a notebook.
 
@@ -58,10 +59,10 @@ def scenarios(
     """
     require_controls(require_problem(problem, "scenarios"))
     table = read_changes(problem, changes)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise ProblemError(
-            f"executor is {executor!r}. Give one such as ProcessPoolExecutor(2), or leave it out."
-        )
+    executor = _read_executor(executor)
+    if paths:
+        size = len(table) * shown_periods(problem) * len(_path_columns(problem))
+        limits.require_at_most(size, limits.NUMBERS_KEPT, "The size of the paths", "Ask for fewer at a time.")
     varied = [name for name in table if name in inputs_of(problem)]
     frame = _with_paths if paths else _summary
     outcomes = [_Outcome(INTERRUPTED)] * len(table)
@@ -96,6 +97,15 @@ def scenarios(
         "controls": harvest_names(problem),
     }
     return result
+
+
+def _read_executor(executor: Any) -> Executor | None:
+    if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
+        raise ProblemError(
+            f"executor is {executor!r}. Give one such as ProcessPoolExecutor(2), or leave it out."
+        )
+    # A Dask client has `submit` too, but its futures are not those of the standard library.
+    return executor.get_executor() if hasattr(executor, "get_executor") else executor
 
 
 def _run(work: Callable[[Rows], dict[int, _Outcome]], tasks: list[Rows], executor: Executor | None) -> Any:

@@ -14,7 +14,7 @@ from harvestopt.models.expressions.graph import INPUT, Graph
 # Measured break-even points. Work is operations times rows, in one call.
 _WORK_FOR_LLVM = 100_000  # it takes some milliseconds to start
 _ROWS_FOR_LLVM = 500  # it takes as long to compile an operation as NumPy takes over some thousand rows of it
-_FEW_ROWS = 20  # for fewer, NumPy's cost per call outweighs its speed
+_FEW_ROWS, _LITTLE_WORK = 20, 1000  # below either, NumPy's cost per call outweighs its speed
 _FEW_OPERATIONS = 3000  # that are worth compiling for so few rows
 _LONG_HORIZON = 2000  # over so many periods a dying stock can become a denormal number
 
@@ -53,12 +53,12 @@ class _Compiled:
         self._graph, self._operations = graph, [node for node in graph.needed() if node.operation != INPUT]
         count = len(self._operations)
         self._llvm = HAS_LLVM and rows >= _ROWS_FOR_LLVM and count * rows > _WORK_FOR_LLVM
-        self._compiled_if_few = rows > 0 and 0 < count < _FEW_OPERATIONS
+        self._few_rows = max(_FEW_ROWS, _LITTLE_WORK / count) if rows and 0 < count < _FEW_OPERATIONS else 0
 
     def __call__(self, rows: Array) -> Array:
         if not (len(rows) and self._graph.outputs):
             return np.empty((len(rows), len(self._graph.outputs)))
-        compiled = self._llvm or (self._compiled_if_few and len(rows) < _FEW_ROWS)
+        compiled = self._llvm or len(rows) < self._few_rows
         return self._machine_code(rows) if compiled else self._vectorised(rows)
 
     @cached_property

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Real
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "-", "--", "–", "—"}
@@ -38,16 +39,23 @@ def is_number(cell: object) -> bool:
 
 def could_be_either(cell: object) -> bool:
     """Whether its one mark may be decimal or stand between thousands, as in 1,500."""
-    return isinstance(cell, str) and bool(_EITHER.fullmatch(cell))
+    return isinstance(cell, str) and bool(_EITHER.fullmatch(_without_percent(cell)))
 
 
 def decimal_marks(cells: Iterable[object]) -> list[str]:
     """The marks that these cells prove to be decimal, in the order met."""
-    readings = ([m for m in _NUMBERS if _NUMBERS[m].fullmatch(c)] for c in cells if isinstance(c, str))
+    readings = (
+        [m for m in _NUMBERS if _NUMBERS[m].fullmatch(_without_percent(c))]
+        for c in cells
+        if isinstance(c, str)
+    )
     return list(dict.fromkeys(marks[0] for marks in readings if len(marks) == 1))
 
 
 def as_number(cell: object, mark: str) -> float | None:
+    if isinstance(cell, str) and cell.endswith("%"):
+        percent = None if cell.count("%") > 1 else as_number(_without_percent(cell), mark)
+        return None if percent is None else float(Decimal(repr(percent)) / 100)
     if isinstance(cell, Real) and not isinstance(cell, bool):
         number = float(cell)
     elif isinstance(cell, str) and _NUMBERS[mark].fullmatch(cell):
@@ -55,3 +63,7 @@ def as_number(cell: object, mark: str) -> float | None:
     else:
         return None
     return number if math.isfinite(number) else None
+
+
+def _without_percent(cell: str) -> str:
+    return cell.removesuffix("%").rstrip(_GAPS)

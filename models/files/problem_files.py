@@ -9,7 +9,7 @@ import pandas as pd
 
 from harvestopt.models.errors import ProblemError, require_known, suggest
 from harvestopt.models.files.tables import read_column
-from harvestopt.models.files.text_files import read_text
+from harvestopt.models.files.text_files import read_text, user_path
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.problem import Problem
 
@@ -53,7 +53,7 @@ def locate(source: str | os.PathLike[str]) -> Path:
     shipped = _shipped()
     if isinstance(source, str) and source in shipped:
         return shipped[source]
-    path = Path(source).expanduser()
+    path = user_path(source)
     if not os.path.exists(path):
         nearby = [str(file) for file in path.parent.glob("*.toml")] if os.path.isdir(path.parent) else []
         advice = suggest(source, [*shipped, *nearby], f"The catalogue has {', '.join(shipped)}.")

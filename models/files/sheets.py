@@ -4,8 +4,10 @@ import csv
 import io
 import re
 import warnings
+import zipfile
+from itertools import zip_longest
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, require_known
@@ -13,6 +15,7 @@ from harvestopt.models.files.cells import cleaned
 from harvestopt.models.files.text_files import read_bytes, read_text
 
 SPACES = " "
+_TOO_LARGE = "Delete the unused rows and columns, or save the table as .csv."
 Row = tuple[object, list[object]]  # its number, and its cells
 
 
@@ -46,34 +49,51 @@ def read_sheets(path: Path, only: str | None) -> list[Sheet]:
 def _workbook(path: Path, content: bytes, only: str | None) -> list[Sheet]:
     from openpyxl import load_workbook
 
-    sheets, count = [], 0
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions
-            values, formulas = (
-                load_workbook(io.BytesIO(content), True, data_only=flag) for flag in (True, False)
-            )
+            has_formulas = _has_formulas(path, content)
+            values = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            formulas = load_workbook(io.BytesIO(content), read_only=True) if has_formulas else None
             require_known([only] if only else [], values.sheetnames, f'a sheet of "{path}"')
-            for sheet in (sheet for sheet in values.worksheets if only in (None, sheet.title)):
-                rows: list[Row] = []
-                for each in (sheet, formulas[sheet.title]):
-                    each.reset_dimensions()  # some programs record them wrongly
-                for number, pair in enumerate(
-                    zip(sheet.values, formulas[sheet.title].values, strict=True), 1
-                ):
-                    if (count := count + len(pair[0]) + 1) > limits.FILE_SIZE:
-                        raise ProblemError(
-                            f'"{path}" has over {limits.FILE_SIZE:,} cells. Is it the right file?'
-                        )
-                    # A formula that was never calculated must not pass for an empty cell.
-                    rows.append(
-                        (number, [cleaned(f if v is None else v) for v, f in zip(*pair, strict=True)])
-                    )
-                sheets.append(Sheet(sheet.title, "", rows))
+            return [
+                Sheet(sheet.title, "", _rows(path, sheet, formulas and formulas[sheet.title]))
+                for sheet in values.worksheets
+                if only in (None, sheet.title)
+            ]
     except ProblemError:
         raise
     except Exception as error:  # a damaged archive fails in many ways
         raise ProblemError(
             f'"{path}" cannot be read as a workbook ({error}). Save it as .xlsx or .csv.'
         ) from None
-    return sheets
+
+
+def _has_formulas(path: Path, content: bytes) -> bool:
+    """Also refuses a workbook that is small only because it packs well."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        parts = [part for part in archive.infolist() if part.filename.endswith(".xml")]
+        size = sum(part.file_size for part in parts)
+        limit = max(limits.WORKBOOK_CONTENT, limits.WORKBOOK_PACKING * len(content))
+        limits.require_at_most(size, limit, f'The unpacked size of "{path}"', _TOO_LARGE)
+        return any(re.search(rb"<(\w+:)?f[ >/]", archive.read(part)) for part in parts)
+
+
+def _rows(path: Path, sheet: Any, formulas: Any) -> list[Row]:
+    """The rows that are not empty. A formula that was never calculated must not pass for an empty cell."""
+    for each in filter(None, (sheet, formulas)):
+        each.reset_dimensions()  # some programs record them wrongly
+    rows: list[Row] = []
+    count = 0
+    for number, (cells, written) in enumerate(
+        zip_longest(sheet.rows, formulas.values if formulas else ()), 1
+    ):
+        count += len(cells) + 1
+        limits.require_at_most(count, limits.FILE_SIZE, f'The number of cells in "{path}"', _TOO_LARGE)
+        row = [cell.value for cell in cells]
+        for k, formula in enumerate(written or ()):
+            if row[k] is None and cells[k].data_type != "str":  # that type marks a formula that gave ""
+                row[k] = formula
+        if row.count(None) < len(row):
+            rows.append((number, list(map(cleaned, row))))
+    return rows

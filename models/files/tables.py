@@ -1,6 +1,8 @@
 """The one reader of tables, as a spreadsheet or a person wrote them. docs/data.md says what it takes."""
 
 import os
+import re
+from bisect import bisect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,8 +24,11 @@ from harvestopt.models.files.cells import (
     is_number,
 )
 from harvestopt.models.files.sheets import SPACES, Row, Sheet, read_sheets
+from harvestopt.models.files.text_files import user_path
+from harvestopt.models.problem.dating import is_time_heading
 
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
+_NOTE = re.compile(r"\*|(sources?|notes?)(\s*:|\s|$)", re.IGNORECASE)
 _MOST_TITLES = 200  # rows above the headings
 
 
@@ -78,15 +83,20 @@ class Table:
         return decimal_marks(cell for _, row in self.rows for cell in row)
 
 
-def read_table(source: Any, is_heading: Callable[[str], bool], sheet: str | None = None) -> Table:
-    """A DataFrame, or the rows of a file under the line that has a wanted heading."""
+def read_table(
+    source: Any, is_heading: Callable[[str], bool], sheet: str | None = None, *, named_rows: bool = False
+) -> Table:
+    """A DataFrame, or the rows of a file under the line that has a wanted heading.
+
+    With `named_rows`, a first column that is not wanted holds the rows' names, whatever those are.
+    """
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     if not isinstance(source, str | os.PathLike):
         raise ProblemError(
             f"The table is a {type(source).__name__}. Give the path of a file, or a DataFrame."
         )
-    path = Path(source).expanduser()
+    path = user_path(source)
     found = [
         (fit, each, start) for each in read_sheets(path, sheet) for fit, start in _headers(each, is_heading)
     ]
@@ -98,16 +108,25 @@ def read_table(source: Any, is_heading: Callable[[str], bool], sheet: str | None
         raise ProblemError(
             f'"{path}" has such a table on the sheets {" and ".join(rivals)}. Name one, as in sheet="{rivals[0]}".'
         )
-    label = f'"{path}"' + f", sheet {best.name}" * bool(best.name)
+    label, headings = f'"{path}"' + f", sheet {best.name}" * bool(best.name), _headings(best.rows[start][1])
     body = [(number, row) for number, row in best.rows[start + 1 :] if _has_data(row)]
-    while body and _is_footnote(body[-1][1], len(best.rows[start][1])):
+    named = named_rows and not is_heading(headings[0])
+    texts_first = named or any(isinstance(row[0], str) and not is_number(row[0]) for _, row in body[:1])
+    while body and _is_footnote(body[-1][1], len(best.rows[start][1]), texts_first):
         body.pop()
-    return _checked(Table(label, _headings(best.rows[start][1]), body, best.delimiter))
+    return _checked(Table(label, headings, body, best.delimiter), named)
 
 
-def read_column(path: Path, column: str, sheet: str | None = None) -> list[float]:
+def read_column(path: Path, column: str, sheet: str | None = None) -> pd.Series:
+    """Indexed by the table's years, if it has one column of them."""
     table = read_table(path, lambda heading: heading.casefold() == column.casefold(), sheet)
-    return list(table.numbers(table.column(column)).tolist())
+    times = [k for k, heading in enumerate(table.headings) if is_time_heading(heading)]
+    index = pd.Index(table.cells(times[0]), dtype=object, name="year") if len(times) == 1 else None
+    if index is not None and "" in index and any(map(is_number, index)):
+        index = (
+            index.to_series().mask(index == "").ffill().pipe(pd.Index)
+        )  # a year written once for its months
+    return pd.Series(table.numbers(table.column(column)), index)
 
 
 def _from_frame(frame: pd.DataFrame) -> Table:
@@ -121,9 +140,9 @@ def _from_frame(frame: pd.DataFrame) -> Table:
 
 def _headings(row: list[object]) -> list[str]:
     headings = [str(cleaned(cell)) for cell in row]
-    if headings[0].startswith("#"):  # a heading line kept as a comment
+    if headings and headings[0].startswith("#"):  # a heading line kept as a comment
         headings[:1] = filter(None, [headings[0].lstrip("# ")])
-    return headings
+    return headings or [""]
 
 
 def _has_data(row: list[object]) -> bool:
@@ -133,35 +152,43 @@ def _has_data(row: list[object]) -> bool:
     )
 
 
-def _is_footnote(row: list[object], width: int) -> bool:
+def _is_footnote(row: list[object], width: int, texts_first: bool) -> bool:
+    """`texts_first` says that a row of data may start with text too."""
     first = str(row[0])
-    prose = first[:1].isalpha() or first.startswith("*")
-    labelled = first.casefold().startswith(("source", "note", "*"))
-    return (
-        width > 1 and prose and (labelled or not any(is_number(c) or (c and is_missing(c)) for c in row[1:]))
-    )
+    if width == 1 or not (first[:1].isalpha() or first.startswith("*")):
+        return False
+    values = [cell for cell in row[1:] if is_number(cell) or (cell and is_missing(cell))]
+    if not texts_first:
+        return bool(_NOTE.match(first)) or not values
+    if values:  # a year in a note, cut off at its comma, is no value
+        return bool(_NOTE.match(first)) and sum(cell != "" for cell in row) != width
+    return bool(_NOTE.match(first)) or len(row) != width or (len(first.split()) > 2 and not any(row[1:]))
 
 
 def _headers(sheet: Sheet, is_heading: Callable[[str], bool]) -> list[tuple[tuple[int, ...], int]]:
     """Each line that may be the headings, with how well it fits: a title may mention a heading too."""
+    rows = [row for _, row in sheet.rows]
+    data = list(islice((k for k, row in enumerate(rows) if _has_data(row)), _MOST_TITLES + 3))
+    end = data[:_MOST_TITLES][-1] if data else len(rows)
+    comments = [k for k, row in enumerate(rows[:end]) if any(row) and not _has_data(row)]
     found: list[tuple[tuple[int, ...], int]] = []
-    for start in islice((k for k, (_, row) in enumerate(sheet.rows) if any(row)), _MOST_TITLES):
-        headings = _headings(sheet.rows[start][1])
-        below = list(islice((row for _, row in islice(sheet.rows, start + 1, None) if _has_data(row)), 3))
+    for start in sorted([*data[:_MOST_TITLES], *{*comments[:_MOST_TITLES], *comments[-_MOST_TITLES:]}]):
+        headings = _headings(rows[start])
+        below = [rows[k] for k in data[bisect(data, start) :][:3]]
         wanted = any(map(is_heading, headings))
         numeric = bool(below) and any(map(is_number, below[0]))
         aligned = any(len(row) == len(headings) for row in below) or not sheet.delimiter
         worded = not all(is_number(heading) or not heading for heading in headings)
         found.append(((wanted, worded and numeric, aligned, sum(map(bool, headings)), -start), start))
-        if numeric and not worded:
+        if numeric and not worded and start in data:
             break
     return found
 
 
-def _checked(table: Table) -> Table:
+def _checked(table: Table, named_rows: bool) -> Table:
     width = len(table.headings)
     for number, (_, row) in enumerate(table.rows):
-        if str(row[0]).casefold().rstrip(":") in _SUMMARIES:
+        if not named_rows and str(row[0]).casefold().rstrip(":") in _SUMMARIES:
             raise ProblemError(f'{table.place(number)}, is a "{row[0]}" row and not data. Remove it.')
         overflows = table.delimiter and any(cell != "" for cell in row[width:])
         if overflows or (table.delimiter == SPACES and len(row) < width):

@@ -1,6 +1,7 @@
 """The one place where a user's file becomes text."""
 
 import codecs
+import os
 from pathlib import Path
 
 from harvestopt.models import limits
@@ -12,6 +13,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """A leading ~ is a home folder where it names one, and otherwise part of the name."""
+    if "\0" in (text := os.fspath(path)):
+        raise ProblemError(f"The path {text!r} has a null character. Is a backslash in it not doubled?")
+    return Path(os.path.expanduser(text))
 
 
 def read_bytes(path: Path, limit: int | None = limits.FILE_SIZE) -> bytes:

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from harvestopt.models.arrays import Array, Indices, Mask, with_columns
 from harvestopt.models.expressions.evaluator import Evaluator
+from harvestopt.models.expressions.graph import Graph
 from harvestopt.models.expressions.kinks import SHARP
 
 FEASIBILITY_TOLERANCE = 1e-7  # of a constraint's size; IPOPT's own tolerance is ten times tighter
@@ -71,6 +72,7 @@ class Linear(NamedTuple):
 class Block:
     """Terms of one shape, a row of each array per term. A term adds its outputs to rows of one period."""
 
+    graph: Graph  # the terms as they were written
     evaluator: Evaluator
     columns: Indices
     data: Array
@@ -192,6 +194,7 @@ class Program:
             Linear(row_number[linear.rows], kept.searchsorted(linear.columns), linear.coefficients),
             [
                 Block(
+                    b.graph,
                     b.evaluator,
                     kept.searchsorted(b.columns[k]),
                     b.data[k],

@@ -54,6 +54,7 @@ def stagewise_program(stage: Timeline, initial: Array | None = None, data: Array
 
     blocks = [
         Block(
+            stage.interpreter(trees).graph,
             stage.interpreter(trees),
             at(times, columns),
             at(times, data),

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
 from numbers import Real
+from operator import length_hint
 from types import MappingProxyType
 from typing import Any, TypeVar
 
 import numpy as np
 
+from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.operators import FUNCTIONS
 from harvestopt.models.expressions.parser import NAME
@@ -28,6 +31,32 @@ def _is_sympy(value: object) -> bool:
 def _is_sequence(value: object) -> bool:
     unordered = str | bytes | Mapping | set | frozenset
     return isinstance(value, Iterable) and not isinstance(value, unordered) and getattr(value, "ndim", 1) > 0
+
+
+def is_numeric(value: object) -> bool:
+    """Whether it is meant as a number or as a path of numbers."""
+    if isinstance(value, Real | np.ndarray):
+        return True
+    return (
+        _is_sequence(value) and not hasattr(value, "columns") and _are_periods(getattr(value, "index", None))
+    )
+
+
+def _are_periods(labels: Any) -> bool:
+    """False for a Series that is indexed by the names of controls."""
+    return not (
+        isinstance(labels, Iterable) and any(isinstance(x, str) and NAME.fullmatch(x) for x in labels)
+    )
+
+
+def _entries(values: Any, where: str) -> list[Any]:
+    if getattr(values, "ndim", 1) > 1 and hasattr(values, "columns"):
+        raise ProblemError(f"{where} is a DataFrame. Give one of its columns.")
+    # A generator may never end.
+    entries = [] if length_hint(values) > limits.VALUES else list(islice(values, limits.VALUES + 1))
+    if max(len(entries), length_hint(values)) > limits.VALUES:
+        raise ProblemError(f"{where} has more than {limits.VALUES:,} values, which is the limit. Give fewer.")
+    return entries
 
 
 def number(value: Any, where: str, *, infinite: bool = False) -> float:
@@ -55,12 +84,12 @@ def whole_number(value: Any, where: str, least: float = -math.inf) -> int:
 
 def number_or_series(value: Any, where: str) -> float | tuple[float, ...]:
     if _is_sequence(value):
-        return tuple(number(entry, f"{where}[{t}]") for t, entry in enumerate(value))
+        return tuple(number(entry, f"{where}[{t}]") for t, entry in enumerate(_entries(value, where)))
     return number(value, where)
 
 
 def bounds(value: Any, where: str) -> tuple[float, float]:
-    pair = list(value) if _is_sequence(value) else []
+    pair = list(islice(value, 3)) if _is_sequence(value) else []
     if len(pair) != 2:
         raise ProblemError(f"{where} is {_brief(value)}. Give its bounds as [lower, upper], such as [0, 1].")
     lower, upper = (
@@ -117,5 +146,11 @@ def several(value: Any, where: str, read: Callable[[Any, str], Value]) -> tuple[
     """A list of values; one value alone is a list of one."""
     if value is None:
         return ()
-    entries = value if _is_sequence(value) else sorted(value, key=str) if isinstance(value, set) else [value]
+    entries = (
+        _entries(value, where)
+        if _is_sequence(value)
+        else sorted(value, key=str)
+        if isinstance(value, set)
+        else [value]
+    )
     return tuple(read(entry, f"{where}[{index}]") for index, entry in enumerate(entries))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -12,6 +12,7 @@ import tomli_w
 from harvestopt.models.errors import ProblemError, require_known, suggest
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.checks import check_keys
+from harvestopt.models.problem.dating import in_period_order
 from harvestopt.models.problem.equations import Equations, problem_numbers
 from harvestopt.models.problem.shocks import Shock, read_shock
 
@@ -98,12 +99,12 @@ class Problem:
     def __init__(self, /, **keys: Any) -> None:
         require_known(keys, KEYS, "a key of a problem")
         values = vars(self)
-        for key, read in _TABLES.items():
+        for key, (read, default) in _SINGLES.items():
+            values[key] = default if keys.get(key) is None else read(keys[key], key)
+        for key, read in (_TABLES | {"parameters": partial(read_series, self)}).items():
             values[key] = fields.table(keys.get(key), key, read)
         for key, read in _LISTS.items():
             values[key] = fields.several(keys.get(key), key, read)
-        for key, (read, default) in _SINGLES.items():
-            values[key] = default if keys.get(key) is None else read(keys[key], key)
         check_keys(self)
         _ = self._equations
 
@@ -141,9 +142,12 @@ class Problem:
         copy = object.__new__(Problem)
         values = vars(copy)
         values |= vars(self)
-        for key, change in changes.items():
+        # The horizon goes first, since it says which years of a Series are wanted.
+        for key, change in sorted(changes.items(), key=lambda item: item[0] != "horizon"):
             if key in ("states", "parameters") and change is not None:
-                entries = fields.table(change, key, _TABLES[key])
+                entries = fields.table(
+                    change, key, partial(read_series, copy) if key == "parameters" else _TABLES[key]
+                )
                 if not entries.keys() <= values[key].keys():
                     return None
                 values[key] = MappingProxyType({**values[key], **entries})
@@ -167,6 +171,13 @@ class Problem:
     def __str__(self) -> str:
         """The problem as the text of a problem file."""
         return tomli_w.dumps(keys_of(self))
+
+
+def read_series(problem: Problem, value: Any, where: str) -> float | tuple[float, ...]:
+    """One number, or one for each of the problem's periods."""
+    return fields.number_or_series(
+        in_period_order(value, where, problem.first_period, problem.horizon), where
+    )
 
 
 def equations_of(problem: Problem) -> Equations:

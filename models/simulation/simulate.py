@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.horizon import solved_periods, truncation_error
-from harvestopt.models.problem.problem import Problem, require_problem
+from harvestopt.models.problem.problem import Problem, read_series, require_problem
 from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, violations
 from harvestopt.models.simulation.run import Run, run_fields
@@ -52,7 +53,7 @@ def simulate(problem: Problem, controls: Mapping[str, Any] | None = None) -> Run
 
 
 def read_controls(problem: Problem, controls: Any, where: str) -> Series:
-    given = fields.table(controls, where, fields.number_or_series)
+    given = fields.table(controls, where, partial(read_series, problem))
     require_known(given, problem.controls, "a control")
     for name, value in given.items():
         if (

@@ -69,7 +69,7 @@ class _System:
         row, self.row_count = (np.cumsum(used) - 1)[row], int(used.sum())
         slopes /= maxima(row, np.abs(slopes), self.row_count)[row]
         self.jacobian = sparse.csr_array((slopes, (row, position[column])), (self.row_count, count))
-        self.is_choice = 1.0 - variables.is_state[order]
+        self.is_choice = 1.0 - np.isin(order, program.rows.state)  # all but the states that dynamics give
         self.edges = np.searchsorted(copy[order], np.arange(program.copies + 1))
 
     def is_definite(self, by: float) -> Mask:

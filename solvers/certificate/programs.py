@@ -14,4 +14,4 @@ def written_program(timeline: Timeline, initial: Array | None = None, data: Arra
 
 def edited_program(read: Program) -> Program:
     """From the expressions of a Pyomo model, which the problem's own equations no longer describe."""
-    return read.evaluated_by(Interpreter(block.evaluator.graph) for block in read.blocks)
+    return read.evaluated_by(Interpreter(block.graph) for block in read.blocks)

@@ -11,6 +11,7 @@ from harvestopt.models.clock import expired
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.nlp.program import Kind, Program
 from harvestopt.solvers.attempt import Options
+from harvestopt.solvers.ipopt.safety import require_safe
 from harvestopt.transcribe.scaled import ScaledProgram
 
 try:
@@ -38,6 +39,7 @@ _DEFAULTS = {
     "mumps_scaling": 0,
     "mumps_mem_percent": 100,
     "min_refinement_steps": 0,  # refine a linear solve only if it is inaccurate
+    "resto.mehrotra_algorithm": "no",  # IPOPT crashes if its restoration phase inherits "yes"
 }
 _WARM = {
     "warm_start_init_point": "yes",
@@ -68,7 +70,7 @@ _ENDINGS = {
     -1: Ending.ITERATION_LIMIT,
 }
 _ENDINGS |= dict.fromkeys((5, -4, -5), Ending.STOPPED)
-_INVALID_OPTION = -12
+_INVALID_OPTION, _OUT_OF_MEMORY = -12, -102
 _PATIENCE = 20  # iterations
 
 
@@ -103,6 +105,7 @@ class Ipopt:
     """Runs IPOPT with the user's options over ours, and keeps the history of all its runs."""
 
     def __init__(self, options: Options) -> None:
+        require_safe(options)
         self.options = options
         self.history: list[float] = []
 
@@ -137,6 +140,8 @@ class Ipopt:
         )
         for _, error, _ in scaled.lost.values():
             raise error
+        if report["status"] == _OUT_OF_MEMORY:
+            raise MemoryError
         if report["status"] == _INVALID_OPTION:
             raise ProblemError(
                 f"IPOPT cannot run with the options {dict(self.options)}. Is one not in this build?"

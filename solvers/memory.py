@@ -1,0 +1,60 @@
+"""Whether a solve fits in the memory that this process may use, judged before it starts."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.solvers.errors import NotApplicable
+
+REMEDY = "Shorten the horizon, use longer periods, or try another method."
+_NEGLIGIBLE = 100e6  # bytes
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Footprint(NamedTuple):
+    """A method's bytes for each period. They are fitted to measurements from below, so as not to refuse what fits."""
+
+    per_variable: float
+    per_pair_of_variables: float = 0
+    per_operation: float = 0
+    reserved: float = 1  # address space, as a multiple of the memory used
+
+
+def require_memory(stage: Stage, footprint: Footprint, method: str) -> None:
+    count = stage.state_count + stage.control_count
+    needed = stage.periods * (
+        footprint.per_variable * count
+        + footprint.per_pair_of_variables * count**2
+        + footprint.per_operation * len(stage.step.graph.nodes)
+    )
+    if needed < _NEGLIGIBLE:
+        return
+    for amount, limit in ((needed, _physical_memory()), (footprint.reserved * needed, _free_address_space())):
+        if amount > limit:
+            raise NotApplicable(
+                f'Over {stage.periods:,} periods, method="{method}" needs at least {amount / 1e9:.1f} GB of memory, '
+                f"and this process can have {limit / 1e9:.1f} GB. {REMEDY}"
+            )
+
+
+def _physical_memory() -> float:
+    limits = [math.inf]
+    with suppress(AttributeError, OSError, ValueError):  # not on Windows
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def _free_address_space() -> float:
+    """Under `ulimit -v`, as batch systems set it."""
+    with suppress(ImportError, OSError):  # only on Linux
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            return limit - int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    return math.inf
