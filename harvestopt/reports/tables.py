@@ -143,7 +143,10 @@ def write_latex(result: Any, file: Path) -> None:
 
 
 def write_parquet(result: Any, file: Path) -> None:
-    _mapped(with_text(_frame(result), str), _of_one_type, str).to_parquet(file)
+    frame = _mapped(with_text(_frame(result), str), _of_one_type, str)
+    if len(set(names := frame.index.names)) < len(names):  # each is stored as a column, so needs its own name
+        frame.index.names = [name and f"{name}_{level}" for level, name in enumerate(names)]
+    frame.to_parquet(file)
 
 
 def _of_one_type(values: Any) -> Any:

@@ -4,6 +4,7 @@ import os
 import re
 from bisect import bisect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -29,6 +30,7 @@ from harvestopt.models.problem.dating import is_time_heading
 
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _NOTE = re.compile(r"\*|(sources?|notes?)(\s*:|\s|$)", re.IGNORECASE)
+_PRINTED_ACCURACY = 1e-3
 _MOST_TITLES = 200  # rows above the headings
 
 
@@ -188,7 +190,7 @@ def _headers(sheet: Sheet, is_heading: Callable[[str], bool]) -> list[tuple[tupl
 def _checked(table: Table, named_rows: bool) -> Table:
     width = len(table.headings)
     for number, (_, row) in enumerate(table.rows):
-        if not named_rows and str(row[0]).casefold().rstrip(":") in _SUMMARIES:
+        if str(row[0]).casefold().rstrip(":") in _SUMMARIES and (not named_rows or _is_total(table, number)):
             raise ProblemError(f'{table.place(number)}, is a "{row[0]}" row and not data. Remove it.')
         overflows = table.delimiter and any(cell != "" for cell in row[width:])
         if overflows or (table.delimiter == SPACES and len(row) < width):
@@ -197,3 +199,15 @@ def _checked(table: Table, named_rows: bool) -> Table:
                 "heading, with NA for a gap, and write decimals with a point."
             )
     return table
+
+
+def _is_total(table: Table, row: int) -> bool:
+    """Whether it is a last row, called a total, that adds up two or more rows in some column."""
+    if not 2 <= row == len(table.rows) - 1 or str(table.rows[row][1][0]).casefold() in ("mean", "average"):
+        return False
+    for column in range(1, len(table.headings)):
+        with suppress(ProblemError):  # a column of text
+            *parts, last = table.numbers(column)
+            if last and np.isclose(sum(parts), last, rtol=_PRINTED_ACCURACY, atol=0):
+                return True
+    return False

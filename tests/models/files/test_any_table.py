@@ -110,6 +110,11 @@ def test_any_name_is_a_scenario(tmp_path, name):
     assert table["r"].to_dict() == {"1": 1, name: 2}
 
 
+def test_a_row_that_adds_up_the_others_is_no_scenario(tmp_path):
+    with pytest.raises(ho.ProblemError, match='line 4, is a "Total" row'):
+        changes(tmp_path, "SCENARIO,r\nlow,1\nhigh,2\nTotal,3")
+
+
 def test_a_last_scenario_without_its_value_is_not_taken_for_a_note(tmp_path):
     with pytest.raises(ho.ProblemError, match='line 3: "r" is empty'):
         changes(tmp_path, "scenario,r\nlow,1\nhigh,")
