@@ -11,31 +11,40 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models.clock import TIME_LIMIT
-from harvestopt.models.errors import require_known
+from harvestopt.models.errors import in_words, require_known
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.problem import Problem, require_problem
 from harvestopt.models.simulation.run import shock_notes
+from harvestopt.solvers.attempt import SAME_OBJECTIVE
 from harvestopt.solvers.constant.baseline import hold_constant
-from harvestopt.solvers.dp.method import quick_points
 from harvestopt.solvers.errors import NotApplicable
+from harvestopt.solvers.method import Options, Scope
+from harvestopt.solvers.registry import METHODS, scope_of
 from harvestopt.solvers.solution import Solution
-from harvestopt.solvers.solve import METHODS, solve
+from harvestopt.solvers.solve import solve
 
 NO_HARVEST = "no harvest"
-OPTIMISERS = tuple(method for method in METHODS if method != "constant")
-_LOCAL = tuple(method for method in OPTIMISERS if method != "dp")
 _FINE_GRID = 1e-3  # a coarser one cannot vouch for an optimum
-_SAME_OBJECTIVE = 1e-6
-_SAME_CONTROLS = 1e-4
+_AGREEMENT = 1e-6  # of the objective: the accuracy that the certificate's tolerances allow
+_SAME_CONTROLS = 1e-4  # of their size; near an optimum they are less certain than the objective
+_UNBEATEN = "No baseline beats it."
 log = logging.getLogger("harvestopt")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Printable):
-    """`solutions` holds the rows that succeeded.
+    """The methods and the baselines side by side, from `compare`.
 
-    `agree` needs two independent optimisers at one objective, and none beaten.
+    Attributes
+    ----------
+    problem : Problem
+    solutions : dict
+        The rows that succeeded, by method or label.
+    best : Solution or None
+    agree : bool
+        Whether two independent methods reach one objective, and nothing beats it.
+    verdict : str
     """
 
     problem: Problem
@@ -76,9 +85,34 @@ def compare(
 ) -> Comparison:
     """Solve by every method, beside the best constant harvest, the given constants and no harvest.
 
-    A constant is a number, which every control takes, or a number for each control by name.
-    By default `methods` are all of them, with dp only where it takes a second or two.
-    `starts` and `time_limit` apply to each method. A method that fails gets a row that says why.
+    Parameters
+    ----------
+    problem : Problem
+    constants : iterable, optional
+        Constant harvests to add. Each is a number, which every control takes, or a number for each control by name.
+    methods : iterable of str, optional
+        By default all of them, with "dp" only where it takes a second or two.
+    starts : int, default 1
+        How many starting paths each method tries.
+    time_limit : float or None, default 300
+        In seconds, for each method.
+
+    Returns
+    -------
+    Comparison
+        A method that fails or does not apply gets a row that says why.
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or the problem has no controls.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> comparison = ho.compare(ho.load("ricker"), constants=[0.22])
+    >>> comparison.agree, list(comparison.solutions)
+    (True, ['ipopt', 'sweep', 'newton', 'constant', 'h=0.22', 'no harvest'])
     """
     require_problem(problem, "compare")
     baselines = dict(
@@ -106,20 +140,25 @@ def compare(
 
 def has_optimum(comparison: Comparison) -> bool:
     """Whether any row but a baseline succeeded."""
-    return not comparison.solutions.keys().isdisjoint(OPTIMISERS)
+    return any(scope_of(label) is not Scope.BASELINE for label in comparison.solutions)
 
 
-def _read_methods(problem: Problem, methods: Any) -> dict[str, Any]:
-    """Each method to run, with its options."""
+def _read_methods(problem: Problem, methods: Any) -> dict[str, Options]:
+    """Each method to run, with its options. The baselines always run."""
     if methods is not None:
         require_known(asked := fields.several(methods, "methods", fields.text), METHODS, "a method")
-        return {method: None for method in METHODS if method in (*asked, "constant")}
-    points = quick_points(problem) if problem.controls else None
-    return {
-        method: {"points": points} if method == "dp" else None
-        for method in METHODS
-        if points or method != "dp"
-    }
+        return {
+            name: {} for name, method in METHODS.items() if name in asked or method.scope is Scope.BASELINE
+        }
+    chosen: dict[str, Options] = {}
+    for name, method in METHODS.items():
+        try:
+            options = method.solver_class().options_in_compare(problem)
+        except ImportError:  # its row will say so
+            options = {}
+        if options is not None:
+            chosen[name] = options
+    return chosen
 
 
 def _read_constant(problem: Problem, value: Any, where: str) -> tuple[str, Any]:
@@ -139,7 +178,7 @@ def _label(levels: Any, digits: int) -> str:
 def _best(solutions: Mapping[str, Solution]) -> Solution | None:
     """The first of those that tie for the highest objective, to within what the methods resolve."""
     top = max((solution.objective for solution in solutions.values()), default=math.nan)
-    return next((s for s in solutions.values() if s.objective >= top - 1e-8 * abs(top)), None)
+    return next((s for s in solutions.values() if s.objective >= top - SAME_OBJECTIVE * abs(top)), None)
 
 
 def _row(result: Solution | str, best: Solution | None) -> dict[str, Any]:
@@ -155,11 +194,12 @@ def _row(result: Solution | str, best: Solution | None) -> dict[str, Any]:
             "gap": max(best.objective - result.objective, 0) / (abs(best.objective) or 1),
             "control_distance": float((np.abs(controls - reference) / np.where(sizes > 0, sizes, 1)).max()),
         }
-        if result.method == "constant":
+        scope = METHODS[result.method].scope if result.method in METHODS else None
+        if scope is Scope.BASELINE:
             note = f"best constant, {_label(result.controls.iloc[0], digits=6)}"
-        elif result.method == "dp":
+        elif scope is Scope.GRID:
             note = f"best on a grid, to about {result.grid_error:.0e}"
-        elif result.method in _LOCAL:
+        elif scope is Scope.LOCAL:
             met = f"best of {len(result.optima)} local optima met" if len(result.optima) > 1 else ""
             note = "; ".join(filter(None, [result.certificate.second_order, met, note]))
     return row | {
@@ -173,56 +213,66 @@ def _row(result: Solution | str, best: Solution | None) -> dict[str, Any]:
 def _verdict(
     table: pd.DataFrame, best: Solution | None, solutions: Mapping[str, Solution]
 ) -> tuple[bool, str]:
-    dp = solutions.get("dp")
-    optima = table[table.index.isin(_LOCAL) & table["converged"]]
-    if best is None or (optima.empty and dp is None):
+    local, on_grids = ([m for m in solutions if scope_of(m) is scope] for scope in (Scope.LOCAL, Scope.GRID))
+    if best is None or not (local or on_grids):
         return False, "No method found an optimum; the notes say why."
-    if optima.empty:
-        return False, "Only dp found an answer, so it is as good as its grid and not cross-checked."
-    names = _joined(optima.index)
-    if optima["gap"].min() > _SAME_OBJECTIVE:
-        winner = "dp" if best is dp else f'The baseline "{best.method}"'
-        return False, (
-            f"{winner} does better than {names}, which ended at a poorer local optimum. "
-            "Search more widely with starts=20."
-        )
-    if optima["gap"].max() > _SAME_OBJECTIVE:
-        return False, (
-            f"The methods end at different local optima. {optima['gap'].idxmin()} has the best, and "
-            f"{optima['gap'].idxmax()} is {optima['gap'].max():.1e} below it, relatively. "
-            "A better one may exist: search with starts=20."
-        )
-    margin = max(dp.grid_error, _SAME_OBJECTIVE) if dp else math.nan
-    confirmed = bool(margin <= _FINE_GRID and table["gap"]["dp"] <= margin)
-    witnesses = _independent([solutions[method] for method in [*optima.index, *["dp"] * confirmed]])
-    if len(optima) == 1 and not confirmed:
+    if not local:
         return (
             False,
-            f"Only {names} found an optimum, so it is certified but not cross-checked. No baseline beats it.",
+            f"Only {in_words(on_grids)} found an answer, so it is as good as its grid and not cross-checked.",
         )
+    if disagreement := _disagreement(table["gap"][local], best):
+        return False, disagreement
+    margins = {method: max(solutions[method].grid_error, _AGREEMENT) for method in on_grids}
+    confirming = [
+        method for method, margin in margins.items() if table["gap"][method] <= margin <= _FINE_GRID
+    ]
+    if len(local) == 1 and not confirming:
+        return (
+            False,
+            f"Only {local[0]} found an optimum, so it is certified but not cross-checked. {_UNBEATEN}",
+        )
+    independent = _independent([solutions[method] for method in (*local, *confirming)])
     helped = "; ".join(
-        f"{method} needed the help of {_joined(solutions[method]._helpers)}"
-        for method in optima.index
-        if method not in witnesses and solutions[method]._helpers
+        f"{method} needed the help of {in_words(solutions[method]._helpers)}"
+        for method in local
+        if method not in independent and solutions[method]._helpers
     )
-    if len(witnesses) < 2:
-        return False, f"The optimum is certified but not cross-checked: {helped}. No baseline beats it."
-    local = [method for method in witnesses if method != "dp"]
-    if len(local) == 1:
-        verdict = (
-            f"{local[0]} and dp agree on {best.objective:.9g}, to the accuracy of dp's grid. "
-            "No baseline beats it."
-        )
-    else:
-        verdict = (
-            f"{_joined(local)} agree on a local optimum of {best.objective:.9g}, and no baseline beats it."
-        )
-        verdict += " dp finds none better." * ("dp" in witnesses)
+    if len(independent) < 2:
+        return False, f"The optimum is certified but not cross-checked: {helped}. {_UNBEATEN}"
+    sentences = [_agreement(independent, best.objective)]
     if helped:
-        verdict += f" Not counted: {helped}."
-    if optima["control_distance"].max() > _SAME_CONTROLS:
-        verdict += " Their controls differ, so more than one path earns that much."
-    return True, verdict
+        sentences.append(f"Not counted: {helped}.")
+    if table["control_distance"][local].max() > _SAME_CONTROLS:
+        sentences.append("Their controls differ, so more than one path earns that much.")
+    return True, " ".join(sentences)
+
+
+def _disagreement(gaps: pd.Series, best: Solution) -> str:
+    """`gaps` are those of the local methods."""
+    if gaps.min() > _AGREEMENT:
+        winner = f'The baseline "{best.method}"' if scope_of(best.method) is Scope.BASELINE else best.method
+        return (
+            f"{winner} does better than {in_words(gaps.index)}, which ended at a poorer local optimum. "
+            "Search more widely with starts=20."
+        )
+    if gaps.max() > _AGREEMENT:
+        return (
+            f"The methods end at different local optima. {gaps.idxmin()} has the best, and {gaps.idxmax()} is "
+            f"{gaps.max():.1e} below it, relatively. A better one may exist: search with starts=20."
+        )
+    return ""
+
+
+def _agreement(methods: list[str], objective: float) -> str:
+    local = [method for method in methods if scope_of(method) is Scope.LOCAL]
+    on_grids = in_words(method for method in methods if method not in local)
+    if len(local) < 2:
+        return (
+            f"{in_words(methods)} agree on {objective:.9g}, to the accuracy of {on_grids}'s grid. {_UNBEATEN}"
+        )
+    sentence = f"{in_words(local)} agree on a local optimum of {objective:.9g}, and no baseline beats it."
+    return f"{sentence} {on_grids} finds none better." if on_grids else sentence
 
 
 def _independent(solutions: list[Solution]) -> list[str]:
@@ -233,7 +283,3 @@ def _independent(solutions: list[Solution]) -> list[str]:
             if len(set(sources)) == len(sources):
                 return [solution.method for solution in group]
     return []
-
-
-def _joined(names: Iterable[str]) -> str:
-    return " and ".join(", ".join(names).rsplit(", ", 1))

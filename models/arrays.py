@@ -1,4 +1,4 @@
-"""The types of NumPy array that the package passes around."""
+"""The types of NumPy array that the package passes around, and two small aids to working with them."""
 
 from typing import TypeAlias
 
@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
+
+TINY = 1e-300  # stands in for zero as a divisor or a size
 
 
 def with_columns(rows: Array, constants: Array) -> Array:

@@ -14,6 +14,15 @@ def listed(names: Iterable[object]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 
 
+def in_words(names: Iterable[str], conjunction: str = "and") -> str:
+    """As in: a, b and c."""
+    return f" {conjunction} ".join(", ".join(names).rsplit(", ", 1))
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def suggest(name: object, known: Iterable[str], otherwise: str = "") -> str:
     """A sentence offering the nearest known name. A mapping gives each name's role."""
     by_spelling = {candidate.casefold(): candidate for candidate in known}

@@ -9,9 +9,11 @@ class Printable:
     """A result that shows as a summary above its table, in a terminal and in Jupyter."""
 
     def summary(self) -> str:
+        """The result in a few lines."""
         raise NotImplementedError
 
     def to_frame(self) -> pd.DataFrame:
+        """The result as a table."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

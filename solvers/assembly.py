@@ -2,54 +2,52 @@
 
 import math
 import time
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.problem.horizon import shown_periods
 from harvestopt.models.simulation.run import by_period, run_fields
 from harvestopt.solvers.attempt import SAME_OBJECTIVE, Attempt
 from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.solver import ModelResults
 
 
-def as_solution(
-    stage: Stage,
-    method: str,
-    attempt: Attempt,
-    attempts: list[Attempt],
-    began: float,
-    *,
-    sign: float = 1.0,
-    table: Array | None = None,
-    **extra: Any,
-) -> Solution:
-    """`sign` is -1 for a model that minimises, and `table` holds its own definitions and rewards."""
-    problem, shown = stage.problem, shown_periods(stage.problem)
-    binding = attempt.certificate.binding
+@dataclass
+class Outcome:
+    best: Attempt
+    attempts: list[Attempt]
+    notes: Sequence[str] = ()
+    helpers: frozenset[str] = frozenset()  # the other methods that the best attempt rests on
+    from_model: ModelResults | None = None
+
+
+def as_solution(stage: Stage, method: str, outcome: Outcome, began: float) -> Solution:
+    problem, best, shown = stage.problem, outcome.best, shown_periods(stage.problem)
+    sign, table = outcome.from_model or (1.0, stage.outcomes(stage.rows(best.path)))
+    binding = best.certificate.binding
     if math.isinf(problem.horizon):
         binding = binding[binding["period"] < problem.first_period + shown].reset_index(drop=True)
-    fields = {
-        "method": method,
-        "objective": sign * attempt.objective,
-        "converged": not attempt.failure,
-        "message": attempt.failure.message if attempt.failure else "",
-        "grid_error": attempt.grid_error,
-        "iterations": sum(len(each.history) for each in attempts),
-        "certificate": replace(attempt.certificate, binding=binding),
-        "shadow_prices": by_period(problem, sign * attempt.shadow_prices[: shown + 1], problem.states),
-        "history": pd.Series(
-            attempt.history, pd.RangeIndex(1, len(attempt.history) + 1, name="iteration"), float, "residual"
-        ),
-        "optima": _optima([each.objective for each in attempts if not each.failure], sign),
-        **run_fields(
-            stage, attempt.path, stage.outcomes(stage.rows(attempt.path)) if table is None else table
-        ),
-    }
-    return Solution(**fields | extra, seconds=time.perf_counter() - began)
+    iterations = pd.RangeIndex(1, len(best.history) + 1, name="iteration")
+    return Solution(
+        method=method,
+        objective=sign * best.objective,
+        converged=not best.failure,
+        message=best.failure.message if best.failure else " ".join(outcome.notes),
+        grid_error=best.grid_error,
+        iterations=sum(len(attempt.history) for attempt in outcome.attempts),
+        certificate=replace(best.certificate, binding=binding),
+        shadow_prices=by_period(problem, sign * best.shadow_prices[: shown + 1], problem.states),
+        history=pd.Series(best.history, iterations, float, "residual"),
+        optima=_optima([attempt.objective for attempt in outcome.attempts if not attempt.failure], sign),
+        _helpers=() if best.failure else tuple(sorted(outcome.helpers)),
+        _from_model=outcome.from_model is not None,
+        **run_fields(stage, best.path, table),
+        seconds=time.perf_counter() - began,
+    )
 
 
 def _optima(objectives: list[float], sign: float) -> pd.DataFrame:

@@ -1,8 +1,7 @@
-"""What a method makes of one starting path, and what it must offer to be searched with."""
+"""What a method makes of one starting path."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +14,10 @@ from harvestopt.solvers.certificate.costates import shadow_prices
 from harvestopt.solvers.certificate.verdict import Certificate, certify, is_feasible
 from harvestopt.solvers.errors import SolveError
 
-Options = Mapping[str, Any]
 SAME_OBJECTIVE = 1e-8  # relatively; certified results at one optimum agree far more closely
+LARGEST_ORDINARY_CONTROL = 1e9  # a start beyond it has itself run away
+_RUNAWAY = 1e6  # times its size at the start
+_NEARLY_FEASIBLE = 1e-4  # further off the dynamics, a large control shows nothing
 
 
 class Start(NamedTuple):
@@ -46,18 +47,6 @@ class Attempt:
     failure: Failure | None = None
     grid_error: float = np.nan
     helpers: frozenset[str] = frozenset()  # the other methods whose path or steps it rests on
-
-
-class Method(Protocol):
-    def improve(self, start: Start) -> Attempt:
-        """Climb to a local maximum. When time runs out, return the last iterate or raise `OutOfTime`."""
-
-
-def is_pulsed(controls: Array) -> bool:
-    """Whether a control swings up and down again and again: the sign of a problem with many local optima."""
-    changes, span = np.diff(controls, axis=0), np.ptp(controls, axis=0)
-    swing = np.maximum(0.4 * span, 1e-3 * np.abs(controls).max(axis=0))
-    return bool((np.minimum((changes > swing).sum(axis=0), (changes < -swing).sum(axis=0)) >= 3).any())
 
 
 def judge(
@@ -92,19 +81,18 @@ def judge(
     )
 
 
-def unbounded(conditions: Conditions, start: Array) -> Failure | None:
+def unbounded(conditions: Conditions, sizes_at_start: Array) -> Failure | None:
     """The failure of a point at which a control has run away in a direction that has no bound."""
     variables, point = conditions.program.variables, conditions.point
-    open_ended = np.isinf(np.where(point > 0, variables.upper, variables.lower)) & ~variables.is_state
-    open_ended &= conditions.gradient * point > 0
-    growth = np.where(open_ended, np.nan_to_num(np.abs(point) / np.minimum(start, 1e9)), 0)
-    if growth.max() < 1e6 or not conditions.infeasibility.max() < 1e-4:  # off the dynamics, it shows nothing
+    without_bound = np.isinf(np.where(point > 0, variables.upper, variables.lower)) & ~variables.is_state
+    still_paying = conditions.gradient * point > 0
+    growth = np.nan_to_num(np.abs(point) / np.minimum(sizes_at_start, LARGEST_ORDINARY_CONTROL))
+    growth = np.where(without_bound & still_paying, growth, 0)
+    if growth.max() < _RUNAWAY or not conditions.infeasibility.max() < _NEARLY_FEASIBLE:
         return None
     index = int(growth.argmax())
-    name, (trend, side) = (
-        variables.name[index],
-        ("grows", "an upper") if point[index] > 0 else ("falls", "a lower"),
-    )
+    name = variables.name[index]
+    trend, side = ("grows", "an upper") if point[index] > 0 else ("falls", "a lower")
     message = (
         f'The objective is unbounded: it keeps improving as the control "{name}" {trend} (it reached '
         f"{point[index]:.3g}). Give {name} {side} bound, a rising cost, or a constraint that ties it to the stock."

@@ -32,15 +32,15 @@ def final_failure(stage: Stage, attempt: Attempt, starts: Starts | None) -> Fail
         return failure
     path = starts.best_constant()
     trouble = breakdown(stage, path) or undefined_constraint(stage, path)
-    if "below zero" in trouble:
+    if trouble and trouble.negative_stock:
         return Failure(
             "No path was found that keeps every stock >= 0: under the constant harvest that lasts longest, "
-            f"{trouble}. Allow a smaller harvest, or list the state in signed_states if it may be negative.",
+            f"{trouble.reason}. Allow a smaller harvest, or list the state in signed_states if it may be negative.",
             InfeasibleError,
         )
     if trouble:
         return Failure(
-            f"No path was found on which every equation has a value: {trouble}. "
+            f"No path was found on which every equation has a value: {trouble.reason}. "
             "Correct the equation, or keep its argument in range with bounds or a constraint."
         )
     return failure

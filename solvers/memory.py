@@ -4,26 +4,18 @@ import math
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.solvers.errors import NotApplicable
+from harvestopt.solvers.method import Method
 
 REMEDY = "Shorten the horizon, use longer periods, or try another method."
 _NEGLIGIBLE = 100e6  # bytes
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-class Footprint(NamedTuple):
-    """A method's bytes for each period. They are fitted to measurements from below, so as not to refuse what fits."""
-
-    per_variable: float
-    per_pair_of_variables: float = 0
-    per_operation: float = 0
-    reserved: float = 1  # address space, as a multiple of the memory used
-
-
-def require_memory(stage: Stage, footprint: Footprint, method: str) -> None:
+def require_memory(stage: Stage, method: Method) -> None:
+    footprint = method.footprint
     count = stage.state_count + stage.control_count
     needed = stage.periods * (
         footprint.per_variable * count
@@ -35,8 +27,8 @@ def require_memory(stage: Stage, footprint: Footprint, method: str) -> None:
     for amount, limit in ((needed, _physical_memory()), (footprint.reserved * needed, _free_address_space())):
         if amount > limit:
             raise NotApplicable(
-                f'Over {stage.periods:,} periods, method="{method}" needs at least {amount / 1e9:.1f} GB of memory, '
-                f"and this process can have {limit / 1e9:.1f} GB. {REMEDY}"
+                f'Over {stage.periods:,} periods, method="{method.name}" needs at least {amount / 1e9:.1f} GB '
+                f"of memory, and this process can have {limit / 1e9:.1f} GB. {REMEDY}"
             )
 
 

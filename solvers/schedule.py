@@ -8,8 +8,9 @@ from harvestopt.models.problem.horizon import periods_until
 
 # Kinks are rounded ever less. The optimum moves in proportion to the width, so each one predicts the next.
 KINK_WIDTHS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-_KEPT_WEIGHT = 1e-3
-_SEEN_WEIGHT = 1e-7
+_KEPT_WEIGHT = 1e-3  # of a window's first period: down to this, a solver's answer is accurate enough to keep
+_SEEN_WEIGHT = 1e-7  # the window ends here, so far on that its end does not disturb what is kept
+_LAST_WINDOW = 1.3  # strides; a short remainder joins the window before it
 _LEAST_LOOKAHEAD = 20
 
 
@@ -34,7 +35,7 @@ def windows(periods: int, discount_factor: float, *, to_the_end: bool = False) -
     reach = max(periods_until(_SEEN_WEIGHT, discount_factor), stride + _LEAST_LOOKAHEAD)
     start = 0
     while start < periods:
-        kept = int(start + stride) if start + 1.3 * stride < periods else periods
+        kept = int(start + stride) if start + _LAST_WINDOW * stride < periods else periods
         yield Window(start, kept, periods if to_the_end else int(min(start + reach, periods)))
         start = kept
 

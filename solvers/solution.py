@@ -8,24 +8,50 @@ import pandas as pd
 
 from harvestopt.models.problem.horizon import weights
 from harvestopt.models.simulation.run import Run
-from harvestopt.solvers.attempt import is_pulsed
 from harvestopt.solvers.certificate.verdict import Certificate
+from harvestopt.solvers.method import Scope
+from harvestopt.solvers.registry import scope_of
+from harvestopt.solvers.search.pulses import is_pulsed
+
+_ENOUGH_STARTS = 10  # with so many, advice to try more is no help
+_HARDER = 1.02  # times the usual harvest: more than rounding or a slow approach explains
+_DEPLETED = 0.85  # of the stock midway: a fall that a manager would notice
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Run):
-    """A run with what it took to find it and the evidence for it."""
+    """A `Run` from `solve`, with what it took to find it and the evidence for it.
+
+    Attributes
+    ----------
+    method : str
+    converged : bool
+    message : str
+        Why it failed, or what else to know about it.
+    iterations : int
+        Over all starts.
+    seconds : float
+    certificate : Certificate
+    costates, shadow_prices : pandas.DataFrame
+        What a unit more of each state is worth, in present value and in current value.
+    history : pandas.Series
+        The method's own residual by iteration, from the start that gave this path.
+    optima : pandas.DataFrame
+        Each different objective certified, best first, and how many starts ended there.
+    grid_error : float
+        Of "dp": how far its values may be off, relatively.
+    """
 
     method: str
     converged: bool
-    message: str  # why it failed, or what else to know about it
-    iterations: int  # over all starts
+    message: str
+    iterations: int
     seconds: float
     certificate: Certificate
-    shadow_prices: pd.DataFrame  # the costates in current value
-    history: pd.Series  # the method's own residual by iteration, from the start that gave this path
-    optima: pd.DataFrame  # each different objective certified, best first, and how many starts ended there
-    grid_error: float = math.nan  # of `dp`: how far its values may be off, relatively
+    shadow_prices: pd.DataFrame
+    history: pd.Series
+    optima: pd.DataFrame
+    grid_error: float = math.nan
     _helpers: tuple[str, ...] = ()  # the other methods whose path or steps it rests on
     _from_model: bool = False  # the Pyomo model may hold more than `problem` says
 
@@ -38,26 +64,29 @@ class Solution(Run):
         return pd.concat([super().to_frame(), self.costates.add_prefix("costate_")], axis=1)
 
     def summary(self) -> str:
+        """The objective, the certificate's verdict and any advice, in a few lines."""
         lines = self._headline(f"by {self.method}" if self.converged else f"NOT SOLVED by {self.method}")
         if not self.converged:
             return "\n".join([*lines, self.message])
         verdict = self.certificate.summary()
-        if self.method == "dp":
+        if scope_of(self.method) is Scope.GRID:
             verdict = (
                 f"Certified feasible, and the best on its grid, whose error is about {self.grid_error:.0e}."
             )
         lines.append(f"{verdict} {self.iterations} iterations, {self.seconds:.2g} s.")
-        lines += filter(
-            None,
-            [
-                self._optima_note(),
-                self._pulse_note(),
-                self._binding_note(),
-                self._stripping_note(),
-                self.message,
-            ],
-        )
-        return "\n".join(lines)
+        notes = [
+            self._optima_note(),
+            self._pulse_note(),
+            self._binding_note(),
+            self._depletion_note(),
+            self.message,
+        ]
+        return "\n".join([*lines, *filter(None, notes)])
+
+    def _remarks(self) -> list[str]:
+        """What the summary says, less what the objective and the certificate show for themselves."""
+        notes = [self._optima_note(), self._pulse_note(), self._depletion_note(), self.message]
+        return [*self._headline("")[1:], *filter(None, notes)]
 
     def _optima_note(self) -> str:
         starts, count = self.optima["starts"].sum(), len(self.optima)
@@ -69,7 +98,8 @@ class Solution(Run):
         return f"{starts} starts all ended at this local optimum." if starts > 1 else ""
 
     def _pulse_note(self) -> str:
-        if self.method != "dp" and self.optima["starts"].sum() < 10 and is_pulsed(self.controls.to_numpy()):
+        few_starts = self.optima["starts"].sum() < _ENOUGH_STARTS
+        if scope_of(self.method) is Scope.LOCAL and few_starts and is_pulsed(self.controls.to_numpy()):
             return "The harvest comes in pulses. Such problems have many local optima: search with starts=20."
         return ""
 
@@ -87,19 +117,19 @@ class Solution(Run):
         more = f"; and {len(notes) - 5} more in certificate.binding" if len(notes) > 5 else ""
         return f"Binding: {'; '.join(notes[:5])}{more}." if notes else ""
 
-    def _stripping_note(self) -> str:
+    def _depletion_note(self) -> str:
         problem = self.problem
         valued = problem.terminal_reward or problem.terminal_constraints or math.isinf(problem.horizon)
-        if valued or self._from_model or self.method == "constant":
+        if valued or self._from_model or scope_of(self.method) is Scope.BASELINE:
             return ""
         controls, middle = self.controls.to_numpy(), len(self.controls) // 2
-        harder = (
-            len(controls) < 4 or (controls[middle:].max(axis=0) > 1.02 * np.median(controls, axis=0)).any()
-        )
-        for name in (name for name in problem.states if harder and name not in problem.signed_states):
+        rises_late = (controls[middle:].max(axis=0) > _HARDER * np.median(controls, axis=0)).any()
+        if len(controls) >= 4 and not rises_late:
+            return ""
+        for name in (name for name in problem.states if name not in problem.signed_states):
             earlier, midway, final = self.states[name].to_numpy()[[middle // 2, middle, -1]]
             # A stock that was declining anyway must fall faster at the end.
-            if final < 0.85 * midway and final * earlier**2 < 0.85 * midway**3:
+            if final < _DEPLETED * midway and final * earlier**2 < _DEPLETED * midway**3:
                 return (
                     f"Nothing values the final stock, so the last periods fish it down: {name} ends at {final:.4g}, "
                     f"from {midway:.4g} midway. To prevent that add a terminal_reward, or terminal_constraints such "

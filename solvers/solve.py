@@ -2,31 +2,30 @@
 
 import time
 from collections.abc import Mapping
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from harvestopt.models.clock import TIME_LIMIT, read_time_limit
-from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models.errors import ProblemError, capitalised, listed, require_known
 from harvestopt.models.problem import fields
+from harvestopt.models.problem.horizon import solved_periods
 from harvestopt.models.problem.problem import Problem, require_controls, require_problem
 from harvestopt.models.simulation.run import Run
-from harvestopt.models.simulation.simulate import read_controls
 from harvestopt.solvers.assembly import as_solution
-from harvestopt.solvers.attempt import Options
 from harvestopt.solvers.errors import NotApplicable
-from harvestopt.solvers.job import Guess, Job
+from harvestopt.solvers.job import Job
 from harvestopt.solvers.memory import REMEDY
+from harvestopt.solvers.method import Method, Options
+from harvestopt.solvers.registry import DEFAULT, METHODS, method_named
+from harvestopt.solvers.search.guess import read_guess
 from harvestopt.solvers.solution import Solution
-
-METHODS = ("ipopt", "sweep", "newton", "dp", "constant")
 
 
 @np.errstate(all="ignore")
 def solve(
     problem: Problem | Any,
-    method: str = "ipopt",
+    method: str = DEFAULT.name,
     *,
     starts: int = 1,
     guess: Run | Mapping[str, Any] | None = None,
@@ -34,64 +33,94 @@ def solve(
     check: bool = True,
     options: Options | None = None,
 ) -> Solution:
-    """Find a certified local optimum of a problem, or of a Pyomo model from `to_pyomo`.
+    """Find a certified local optimum.
 
-    method: "ipopt", "sweep", "newton", "dp" (dynamic programming) or "constant" (the best constant harvest).
-    starts: how many seeded starting paths to try; the best result is returned, and `optima` lists all.
-    guess: the first starting path: an earlier result, or controls as for `simulate`.
-    time_limit: in seconds; None for no limit.
-    check: if false, a failed solve returns its last iterate instead of raising `SolveError`.
-    options: IPOPT's own options, or else `max_iter`, `tol` and, for the sweep, `relaxation`;
-        for dp, `points` and `ranges` as in `feedback`.
+    Parameters
+    ----------
+    problem : Problem or Pyomo model
+        A model must come from `to_pyomo`, and may have been edited. The optimum is written back into it.
+    method : str, default "ipopt"
+        "ipopt", "sweep", "newton", "dp" (dynamic programming) or "constant" (the best constant harvest).
+    starts : int, default 1
+        How many seeded starting paths to try. The best result is returned, and its `optima` lists them all.
+    guess : Run or mapping, optional
+        The first starting path: an earlier result, or controls as for `simulate`.
+    time_limit : float or None, default 300
+        In seconds; None for no limit.
+    check : bool, default True
+        If false, a failed solve returns its last iterate, with `converged` false, instead of raising.
+    options : mapping, optional
+        For "ipopt", IPOPT's own. For "newton", `max_iter` and `tol`; for "sweep", also `relaxation`.
+        For "dp", `points` and `ranges` as in `feedback`.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or the method does not apply to this problem or does not fit in memory.
+    InfeasibleError
+        If no path was found that meets the constraints.
+    SolveError
+        If no certified optimum was found for another reason. Its `solution` is the last iterate.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> solution = ho.solve(ho.load("ricker"))
+    >>> round(solution.objective, 6), solution.certificate.second_order
+    (0.062755, 'strict local maximum')
     """
-    require_known([method], METHODS, "a method")
-    if method == "ipopt":
-        import_module("harvestopt.solvers.ipopt.method")  # before the clock starts
+    chosen = method_named(method)
+    chosen.solver_class()  # imported before the clock starts
     began = time.perf_counter()
     model = problem if hasattr(problem, "component_data_objects") else None
-    if model is not None:
-        if method != "ipopt":
-            raise NotApplicable(
-                f'Only method="ipopt" can solve a Pyomo model. For "{method}", pass the problem.'
-            )
-        from harvestopt.transcribe.origin import problem_of
-
-        problem = problem_of(model)
-    require_controls(require_problem(problem, "solve"))
-    if not isinstance(options, Mapping | None):
-        raise ProblemError(f'options is {options!r}. Give a mapping, such as {{"max_iter": 100}}.')
-    job = Job(
-        problem,
-        model,
-        method,
-        fields.whole_number(starts, "starts", least=1),
-        _read_guess(problem, guess),
-        options or {},
-    )
-
+    if model is None:
+        periods = solved_periods(require_problem(problem, "solve"))
+    else:
+        problem, periods = _read_model(chosen, model)
+    require_controls(problem)
+    start_count = fields.whole_number(starts, "starts", least=1)
+    job = Job(problem, model, chosen, start_count, read_guess(problem, guess), _read_options(chosen, options))
+    _require_suitable(chosen, problem)
     try:
-        attempt = job.run(read_time_limit(time_limit))
+        stage, outcome = job.run(periods, read_time_limit(time_limit))
     except MemoryError:
         raise NotApplicable(f'method="{method}" ran out of memory. {REMEDY}') from None
-    extra = job.write_back(attempt)
-    if not attempt.failure:
-        extra |= {"message": job.note, "_helpers": tuple(sorted(job.helpers))}
-    solution = as_solution(job.stage, method, attempt, job.search.attempts, began, **extra)
-    if attempt.failure and check:
-        raise attempt.failure.error(attempt.failure.message, solution)
+    solution = as_solution(stage, method, outcome, began)
+    if (failure := outcome.best.failure) and check:
+        raise failure.error(failure.message, solution)
     return solution
 
 
-def _read_guess(problem: Problem, guess: Any) -> Guess | None:
-    if guess is None:
-        return None
-    if not isinstance(guess, Run):
-        try:
-            return Guess(read_controls(problem, guess, "guess"), None)
-        except ProblemError:  # a path for other years is still a start
-            paths = fields.table(guess, "guess", fields.number_or_series)
-            return Guess(read_controls(problem, paths, "guess"), None)
-    require_known(guess.controls, problem.controls, "a control of this problem, but is one of the guess")
-    same_states = list(guess.states) == list(problem.states)
-    controls = {name: tuple(column) for name, column in guess.controls.items()}
-    return Guess(controls, guess.states.to_numpy() if same_states else None)
+def _read_model(method: Method, model: Any) -> tuple[Problem, int]:
+    if not method.takes_pyomo_models:
+        able = listed(name for name, each in METHODS.items() if each.takes_pyomo_models)
+        raise NotApplicable(
+            f'Only method={able} can solve a Pyomo model. For "{method.name}", pass the problem.'
+        )
+    # Imported here so that the other methods do not wait for Pyomo.
+    from harvestopt.transcribe.origin import origin_of, problem_of
+
+    return problem_of(model), origin_of(model).periods
+
+
+def _read_options(method: Method, options: Any) -> Options:
+    if not isinstance(options, Mapping | None):
+        raise ProblemError(f'options is {options!r}. Give a mapping, such as {{"max_iter": 100}}.')
+    if options and method.options == ():
+        raise ProblemError(f'method="{method.name}" has no options. Leave them out.')
+    if options and method.options:
+        require_known(options, method.options, f"an option of {method.title}")
+    return options or {}
+
+
+def _require_suitable(method: Method, problem: Problem) -> None:
+    constraints = problem.constraints + problem.terminal_constraints
+    if constraints and not method.takes_constraints:
+        raise NotApplicable(
+            f"{capitalised(method.title)} does not apply: it handles bounds on the controls, but not the constraint "
+            f'"{constraints[0]}". Use method="{DEFAULT.name}".'
+        )

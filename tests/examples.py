@@ -8,6 +8,7 @@ from hypothesis import settings
 import harvestopt as ho
 
 CASES = Path(__file__).parent / "cases"
+SAVED = Path(__file__).parent / "saved"  # written by the first release
 
 
 def case(name):

@@ -39,9 +39,31 @@ _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def to_pyomo(problem: Problem) -> Any:
-    """The problem as a `ConcreteModel`, in the user's units, to edit and pass to `solve`.
+    """The problem as a Pyomo model in your own units, to edit and pass to `solve`.
 
-    Variables are `state[name, t]` and `control[name, t]`, with t from 0. docs/pyomo.md lists the rest.
+    Parameters
+    ----------
+    problem : Problem
+
+    Returns
+    -------
+    pyomo.core.ConcreteModel
+        Its variables are `state[name, t]` and `control[name, t]`, with t from 0. It also has `parameter[name]`,
+        `series[name, t]`, `discount_factor`, `definition[name, t]`, `reward[t]`, `terminal_reward`,
+        `dynamics[name, t]`, `constraints[text, t]`, `terminal_constraints[text]`, `objective`, `periods` and `times`.
+
+    Raises
+    ------
+    ProblemError
+        If it is not given a problem.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> model = ho.to_pyomo(ho.load("ricker"))
+    >>> model.control["h", 5].fix(0)
+    >>> float(ho.solve(model).controls["h"][5])
+    0.0
     """
     return build_model(require_problem(problem, "to_pyomo"), solved_periods(problem))
 

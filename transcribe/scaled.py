@@ -5,12 +5,17 @@ import numpy as np
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.nlp.program import Kind, Program, maxima, sums
 
+_LEAST_SCALING_WEIGHT = 1e-12  # of discounting; later periods are left to a later window
+_LEAST_WEIGHT = 1e-250  # so that dividing by a discount weight cannot overflow
+_BOUND_PUSH = 1e-2  # of a size or a range, as IPOPT's own default
+_STEEP = 1e20  # in place of an infinite derivative
+
 
 class ScaledProgram:
     """The callbacks that cyipopt calls, and the conversions to and from the user's units.
 
     Each variable is divided by its size. Each row, and the objective, is divided by the most that one
-    variable moves it at the start. Variables and rows also fade with the root of their discount weight,
+    variable row_sizes it at the start. Variables and rows are also scaled by the root of their discount weight,
     which gives every period a Hessian of the same size. Rows without a free variable are left out.
     """
 
@@ -18,18 +23,18 @@ class ScaledProgram:
         self.program, self._point = program, point.copy()
         variables, rows = program.variables, program.rows
         row, column = program.jacobian_rows, program.jacobian_columns
-        self.free, live = np.flatnonzero(variables.free), variables.free[column]
+        self.free, of_free_variable = np.flatnonzero(variables.free), variables.free[column]
         today = variables.period[self.free].min()
         self._discount = program.discount(rows.period - today)
-        fading, row_fading = (
-            np.sqrt(np.clip(weight, 1e-12, 1))
+        root_weights, row_root_weights = (
+            np.sqrt(np.clip(weight, _LEAST_SCALING_WEIGHT, 1))
             for weight in (program.discount(variables.period - today), self._discount)
         )
-        units = sizes / fading
+        units = sizes / root_weights
         self._units = units[self.free]
 
         # A little inside the bounds, sqrt and log are no longer infinitely steep.
-        margin = 1e-2 * np.minimum(sizes, variables.upper - variables.lower)
+        margin = _BOUND_PUSH * np.minimum(sizes, variables.upper - variables.lower)
         inside = np.clip(point, variables.lower + margin, variables.upper - margin)
         self.lower, self.upper, self.inside, self.start = (
             values[self.free] / self._units
@@ -43,22 +48,24 @@ class ScaledProgram:
 
         is_objective = rows.kind == Kind.OBJECTIVE
         self._objective_rows = np.flatnonzero(is_objective)
-        self.rows = np.unique(row[live & ~is_objective[row]])
+        self.rows = np.unique(row[of_free_variable & ~is_objective[row]])
         self.row_upper = np.where(rows.kind[self.rows] == Kind.INEQUALITY, np.inf, 0)
-        slopes = np.abs(program.jacobian(inside))
-        if not np.isfinite(slopes).all():
-            slopes = np.where(np.isfinite(slopes), slopes, np.abs(program.jacobian(point)))
-        moves = maxima(row[live], (slopes * sizes[column])[live], len(rows.kind))
-        moves = np.where(rows.state >= 0, sizes[rows.state], np.nan_to_num(moves, posinf=0))
-        self._value = float((moves * self._discount)[is_objective].max(initial=0)) or 1.0
+        entries = np.abs(program.jacobian(inside))
+        if not np.isfinite(entries).all():
+            entries = np.where(np.isfinite(entries), entries, np.abs(program.jacobian(point)))
+        row_sizes = maxima(row[of_free_variable], (entries * sizes[column])[of_free_variable], len(rows.kind))
+        row_sizes = np.where(rows.state >= 0, sizes[rows.state], np.nan_to_num(row_sizes, posinf=0))
+        self._objective_scale = float((row_sizes * self._discount)[is_objective].max(initial=0)) or 1.0
         self._factors = np.where(
-            is_objective, -self._discount / self._value, row_fading / np.where(moves > 0, moves, 1)
+            is_objective,
+            -self._discount / self._objective_scale,
+            row_root_weights / np.where(row_sizes > 0, row_sizes, 1),
         )
 
         position = np.cumsum(variables.free) - 1
         self._entry_factors = self._factors[row] * units[column]
-        self._gradient = np.flatnonzero(live & is_objective[row])
-        self._jacobian = np.flatnonzero(live & ~is_objective[row])
+        self._gradient = np.flatnonzero(of_free_variable & is_objective[row])
+        self._jacobian = np.flatnonzero(of_free_variable & ~is_objective[row])
         self._gradient_columns = position[column[self._gradient]]
         self._jacobian_pattern = self.rows.searchsorted(row[self._jacobian]), position[column[self._jacobian]]
 
@@ -98,10 +105,12 @@ class ScaledProgram:
         return self._evaluate(scaled, "values")[self.rows]
 
     def gradient(self, scaled: Array) -> Array:
-        return sums(self._gradient_columns, self._evaluate(scaled, "slopes")[self._gradient], len(self.free))
+        return sums(
+            self._gradient_columns, self._evaluate(scaled, "jacobian")[self._gradient], len(self.free)
+        )
 
     def jacobian(self, scaled: Array) -> Array:
-        return self._evaluate(scaled, "slopes")[self._jacobian]
+        return self._evaluate(scaled, "jacobian")[self._jacobian]
 
     def jacobianstructure(self) -> tuple[Indices, Indices]:
         return self._jacobian_pattern
@@ -116,7 +125,11 @@ class ScaledProgram:
         return self._hessian_pattern
 
     def _per_multiplier(self) -> Array:
-        return -self._value * self._factors[self.rows] / np.maximum(self._discount[self.rows], 1e-250)
+        return (
+            -self._objective_scale
+            * self._factors[self.rows]
+            / np.maximum(self._discount[self.rows], _LEAST_WEIGHT)
+        )
 
     def _evaluate(self, scaled: Array, what: str) -> Array:
         """IPOPT asks for the objective and the constraints apart, but they come from the same kernels."""
@@ -135,4 +148,4 @@ def _finite(derivatives: Array) -> Array:
     """IPOPT backs off from an undefined value, but its linear solver can crash on an undefined derivative."""
     if np.isfinite(derivatives).all():
         return derivatives
-    return np.nan_to_num(derivatives, posinf=1e20, neginf=-1e20)
+    return np.nan_to_num(derivatives, posinf=_STEEP, neginf=-_STEEP)

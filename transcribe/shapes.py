@@ -149,7 +149,7 @@ class _Walk:
         if _common(list(map(len, arguments))) > _LONGEST_SUM and role == "+":
             return self._shared(nodes, "variable")
         branches = [self._tree(branch) for branch in zip(*arguments, strict=True)]
-        return ("/", ("log", *branches), math.log(10)) if name == "log10" else (name, *branches)
+        return (name, *branches)
 
     def _number(self, nodes: Sequence[Any]) -> str:
         name = f"number{len(self._constants) + len(self._data)}"
@@ -180,7 +180,7 @@ def _common(kinds: list[Any]) -> Any:
 
 def _function_name(nodes: Sequence[Any]) -> str:
     name = _common([node.getname() for node in nodes])
-    if name not in (*FUNCTIONS, "log10") or not isinstance(nodes[0], numeric_expr.UnaryFunctionExpression):
+    if name not in FUNCTIONS or not isinstance(nodes[0], numeric_expr.UnaryFunctionExpression):
         raise Unsupported(name)
     return name
 

@@ -13,22 +13,39 @@ import pandas as pd
 from harvestopt.analysis.dynamics import Dynamics, constant_levels, eigenvalues_of, kind_of
 from harvestopt.analysis.equilibria import find_fixed_points
 from harvestopt.analysis.roots import roots_on
-from harvestopt.models.arrays import Array
+from harvestopt.models.arrays import TINY, Array
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.problem import Problem, require_problem
 
+_TYPED_ACCURACY = 0.01  # of a point that a user gives
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability(Printable):
+    """The tests at one fixed point, from `stability`.
+
+    Attributes
+    ----------
+    point : pandas.Series
+    kind : str
+        "sink", "source", "saddle" or "non-hyperbolic".
+    eigenvalues : tuple of complex
+    jacobian : pandas.DataFrame
+    polynomial : tuple of float
+        The coefficients of det(λI - J), from the highest power.
+    jury, gershgorin : pandas.DataFrame
+        Each test's `value`, and whether it `holds`.
+    """
+
     point: pd.Series
     kind: str
     eigenvalues: tuple[complex, ...]
     jacobian: pd.DataFrame
-    polynomial: tuple[float, ...]  # of det(λI - J), from the highest power
-    jury: pd.DataFrame  # by condition: value, holds
-    gershgorin: pd.DataFrame  # by bound: value, holds
+    polynomial: tuple[float, ...]
+    jury: pd.DataFrame
+    gershgorin: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
         return pd.concat([self.jury, self.gershgorin])
@@ -40,7 +57,7 @@ class Stability(Printable):
             f"{'-' if a < 0 else '+'} {abs(a):.7g}{powers[k]}" for k, a in enumerate(self.polynomial[::-1])
         ]
         return (
-            f"The fixed point {place} is a {self.kind}{' point' * self.kind.startswith('non')}, "
+            f"The fixed point {place} is a {self.kind}{' point' * (self.kind == 'non-hyperbolic')}, "
             f"with spectral radius {abs(self.eigenvalues[0]):.7g}.\n"
             f"P(λ) ={powers[len(terms) - 1]} {' '.join(terms[-2::-1])}\nJacobian:\n{self.jacobian}"
         )
@@ -55,8 +72,30 @@ def stability(
 ) -> Stability:
     """The Jacobian, characteristic polynomial, Jury conditions and Gershgorin bounds at a fixed point.
 
-    `at` gives its states, to about three digits; a row of `fixed_points` will do. The default is the fixed
-    point with the most stocks present, and of those the nearest to the initial state.
+    Parameters
+    ----------
+    problem : Problem
+    controls : mapping, optional
+        The constant level of each control. One that is left out is 0.
+    at : mapping, optional
+        The point's states, to about three digits; a row of `fixed_points` will do. By default, the fixed point with
+        the most stocks present, and of those the nearest to the initial state.
+
+    Returns
+    -------
+    Stability
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, the equations change with time, or there is no such fixed point with a derivative.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> result = ho.stability(ho.load("gordon-schaefer"))
+    >>> result.kind, bool(result.jury["holds"].all())
+    ('sink', True)
     """
     dynamics, levels = Dynamics(require_problem(problem, "stability")), constant_levels(problem, controls)
     point = _default_point(dynamics, levels) if at is None else _point_near(dynamics, levels, at)
@@ -103,7 +142,7 @@ def gershgorin_bounds(jacobian: Array, polynomial: Array) -> pd.DataFrame:
         reach = np.nan_to_num(
             min(entries.sum(axis=0).max(), entries.sum(axis=1).max()), nan=np.inf, posinf=np.inf
         )
-        bounds[f"C^{power}"] = max(reach, 1e-300) ** (1 / power)  # an underflow to zero would be no bound
+        bounds[f"C^{power}"] = max(reach, TINY) ** (1 / power)  # an underflow to zero would be no bound
     return _tests({f"Gershgorin: {name} < 1": (bound, bound < 1) for name, bound in bounds.items()})
 
 
@@ -126,7 +165,7 @@ def _point_near(dynamics: Dynamics, levels: Array, at: Mapping[str, float]) -> A
         raise ProblemError(f"at must give every state by name: {', '.join(states)}.")
     given = np.array([fields.number(at[name], f'at["{name}"]') for name in states])
     roots = roots_on(dynamics, (given != 0) | ~dynamics.stocks, given[None], levels, dynamics.sizes(levels))
-    margin = 0.01 * np.where(dynamics.stocks, given, np.abs(given) + dynamics.sizes(levels))
+    margin = _TYPED_ACCURACY * np.where(dynamics.stocks, given, np.abs(given) + dynamics.sizes(levels))
     if not len(roots.points) or (np.abs(roots.points[0] - given) > margin).any():
         raise ProblemError(
             "at is not within 1% of a fixed point under this harvest. Take a row of fixed_points."

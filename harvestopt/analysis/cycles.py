@@ -1,4 +1,9 @@
-"""Stable fixed points and cycles, followed along a parameter to where their stability ends."""
+"""Stable fixed points and cycles, followed along a parameter to where their stability ends.
+
+A cycle of period p solves f^p(x) = x, by Newton's method (Nocedal & Wright 2006, chapter 11). It is stable while its
+multipliers, the eigenvalues of the Jacobian of f^p, lie inside the unit circle. The parameter is advanced in ever
+shorter steps, until the end is placed to 1e-10 of the range. The leading multiplier there names the bifurcation.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +15,17 @@ from harvestopt.analysis.dynamics import Dynamics, eigenvalues_of
 from harvestopt.models.arrays import Array, Mask
 
 _ZERO = 1e-10  # of a state's size
+_LEAST_STEP = 1e-3 * _ZERO  # so that an absent stock is clearly zero
+_SOLVED = 1e-11  # the largest relative residual of a cycle
+_DISTINCT = 1e-4  # relatively: points of a cycle that are closer belong to a shorter one
+_SAME_BRANCH = 0.1  # the most that a point may move, relatively, from one value to the next
+_SAME_POINT = 0.01  # relatively; at a bifurcation a point is far less certain than elsewhere
+_ZERO_AT_BIFURCATION = 1e-5  # of a state's size, likewise
+_ON_THE_CIRCLE = 0.99  # a smaller multiplier means that the cycle ended at a kink or a floor
+_COMPLEX = 1e-4  # a smaller imaginary part may be the rounding of a double eigenvalue
+# These are shares of the parameter's range.
+_AT_THE_END, _LOCATED = 1e-12, 1e-10
+_BEYOND = 1e-5  # far enough past a bifurcation for two branches to have parted
 _TRIALS = 24  # parameter values tried at once
 
 
@@ -51,22 +67,21 @@ class Family:
                 product = self.dynamics.jacobians(rows) @ product
                 orbit.append(self.dynamics.values(rows))
             unit = np.maximum(np.abs(points), self.sizes)
-            gap = (orbit[-1] - points) / unit
-            slopes = np.nan_to_num(
+            residual = (orbit[-1] - points) / unit
+            jacobians = np.nan_to_num(
                 (product - identity) * unit[:, None] / unit[:, :, None], posinf=0, neginf=0
             )
-            solvable = np.abs(np.linalg.det(slopes)) > 0
-            step = np.linalg.solve(np.where(solvable[:, None, None], slopes, identity), gap[:, :, None])[
-                :, :, 0
-            ]
-            moving = np.abs(step).max(axis=1) > 1e-3 * _ZERO
+            solvable = np.abs(np.linalg.det(jacobians)) > 0
+            jacobians = np.where(solvable[:, None, None], jacobians, identity)
+            step = np.linalg.solve(jacobians, residual[:, :, None])[:, :, 0]
+            moving = np.abs(step).max(axis=1) > _LEAST_STEP
             if not moving.any():
                 break
-            points = np.where(points == 0, np.where(gap == 0, 0, -step * unit), points - step * unit)
+            points = np.where(points == 0, np.where(residual == 0, 0, -step * unit), points - step * unit)
         points = np.where(np.abs(points) < _ZERO * self.sizes, 0, points)
-        real = (np.abs(gap).max(axis=1) < 1e-11) & ((points >= 0) | ~self.dynamics.stocks).all(axis=1)
+        real = (np.abs(residual).max(axis=1) < _SOLVED) & ((points >= 0) | ~self.dynamics.stocks).all(axis=1)
         for earlier in orbit[1:-1]:
-            real &= np.abs((earlier - points) / unit).max(axis=1) > 1e-4
+            real &= np.abs((earlier - points) / unit).max(axis=1) > _DISTINCT
         return Cycles(points, eigenvalues_of(product), real)
 
     def follow(self, point: Array, value: float, period: int, end: float) -> tuple[float, Change | None]:
@@ -80,46 +95,43 @@ class Family:
             )
             found = self.cycles(point, values, period)
             previous = np.vstack([point, found.points[:-1]])
-            same = (np.abs(found.points - previous) < 0.1 * np.maximum(np.abs(previous), self.sizes)).all(
-                axis=1
-            )
+            same = (
+                np.abs(found.points - previous) < _SAME_BRANCH * np.maximum(np.abs(previous), self.sizes)
+            ).all(axis=1)
             same &= (((found.points == 0) == (point == 0)) | ~self.dynamics.stocks).all(axis=1)
             reached = int(np.append(found.stable & same, False).argmin())
             if reached:
-                point, value, multipliers = (
-                    found.points[reached - 1],
-                    values[reached - 1],
-                    found.multipliers[reached - 1],
-                )
-            if abs(end - value) < 1e-12 * width:
+                point, value = found.points[reached - 1], values[reached - 1]
+                multipliers = found.multipliers[reached - 1]
+            if abs(end - value) < _AT_THE_END * width:
                 break
             span = min(span * 4, width / 8) if reached == _TRIALS else span / (_TRIALS - 2)
-            if span < 1e-10 * width:
+            if span < _LOCATED * width:
                 multipliers = (
                     self.cycles(point, np.array([value]), period).multipliers[0]
                     if multipliers is None
                     else multipliers
                 )
-                return value, self._name(
-                    point, value, period, multipliers[0], value + np.sign(end - value) * 1e-5 * width
+                return value, self._classify(
+                    point, value, period, multipliers[0], value + np.sign(end - value) * _BEYOND * width
                 )
         return value, None
 
-    def _name(
+    def _classify(
         self, point: Array, value: float, period: int, multiplier: complex, beyond: float
     ) -> Change | None:
-        if abs(multiplier) < 0.99:
+        if abs(multiplier) < _ON_THE_CIRCLE:
             return Change(value, "border", period, point)
-        if abs(multiplier.imag) > 1e-4:
+        if abs(multiplier.imag) > _COMPLEX:
             return Change(value, "Neimark-Sacker", period, point)
         if multiplier.real < 0:
             return Change(value, "flip", period, point)
         unit = np.maximum(np.abs(point), self.sizes)
         if period % 2 == 0:
             half = self.cycles(point, np.array([value]), period // 2)
-            if half.real[0] and (np.abs(half.points[0] - point) < 0.01 * unit).all():
+            if half.real[0] and (np.abs(half.points[0] - point) < _SAME_POINT * unit).all():
                 return None  # the birth of this cycle is the flip of the shorter one
-        point = np.where(np.abs(point) < 1e-5 * self.sizes, 0, point)
+        point = np.where(np.abs(point) < _ZERO_AT_BIFURCATION * self.sizes, 0, point)
         after = self.cycles(point, np.array([beyond]), period)
-        persists = after.real[0] and (np.abs(after.points[0] - point) < 0.01 * unit).all()
+        persists = after.real[0] and (np.abs(after.points[0] - point) < _SAME_POINT * unit).all()
         return Change(value, "transcritical" if persists else "fold", period, point)

@@ -60,7 +60,7 @@ class Dynamics(Layout):
         finally:
             self._widths = self._sharp
 
-    def slopes(self, rows: Array) -> Array:
+    def output_jacobians(self, rows: Array) -> Array:
         """Of each output in each state and control, by row."""
         jacobian = self.kernel.jacobian
         matrices = np.zeros((len(rows), len(self.outputs), self._width))
@@ -68,9 +68,9 @@ class Dynamics(Layout):
         return matrices
 
     def jacobians(self, rows: Array) -> Array:
-        return self.slopes(rows)[:, : self.count, : self.count]
+        return self.output_jacobians(rows)[:, : self.count, : self.count]
 
-    def curvature(self, row: Array, weights: Array) -> Array:
+    def hessian(self, row: Array, weights: Array) -> Array:
         """Of the weighted sum of the outputs, in the states and controls."""
         hessian, matrix = self.kernel.hessian, np.zeros((self._width, self._width))
         entries = hessian.values(np.concatenate([row, self._widths, weights])[None])[0]

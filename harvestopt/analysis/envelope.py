@@ -1,4 +1,4 @@
-"""`sensitivity`: how the optimal objective moves with each input, by the envelope theorem.
+"""`sensitivity`: how the optimal objective moves with each input, by the envelope theorem (Milgrom & Segal 2002).
 
     dJ*/dp = Σ δ^t ∂/∂p [reward + δ μ' · f + ν · slack]
 
@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 from scipy.special import digamma
 
-from harvestopt.models.arrays import Array, with_columns
+from harvestopt.models.arrays import TINY, Array, with_columns
 from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.graph import graph_of
@@ -20,32 +20,54 @@ from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.problem.equations import problem_constants, problem_numbers
 from harvestopt.models.problem.horizon import weights
 from harvestopt.models.problem.problem import equations_of
+from harvestopt.solvers.schedule import KINK_WIDTHS
 from harvestopt.solvers.solution import Solution
+
+_DIFFERENCE_STEP = 1e-4  # in the logarithm of a width; the gradient at a sharp kink is too noisy for less
+_FIT_TOLERANCE = 1e-12  # so that the fit of the widths runs to rounding
+_STATIONARY = 1e-4  # of the terms in the gradient: a poorer fit would make the derivatives doubtful
 
 
 @np.errstate(all="ignore")
 def sensitivity(solution: Solution) -> pd.DataFrame:
-    """The `value`, `derivative` and `elasticity` for each parameter, shock's mean and initial state.
+    """How the optimal objective moves with each parameter, shock's mean and initial state. Nothing is solved again.
 
-    For a per-period parameter, the derivative is for the same amount added in every period, the elasticity
-    is for the same factor, and the value is the mean.
+    Parameters
+    ----------
+    solution : Solution
+
+    Returns
+    -------
+    pandas.DataFrame
+        By input: its `value`, the `derivative` and the `elasticity`. For a per-period parameter, the value is the mean,
+        the derivative is for the same amount added in every period, and the elasticity is for the same factor.
+
+    Raises
+    ------
+    ProblemError
+        If the solve failed, was of a Pyomo model, or lacks the multipliers that are needed.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> table = ho.sensitivity(ho.solve(ho.load("gordon-schaefer")))
+    >>> bool(table["derivative"]["price"] > 0)
+    True
     """
     _require_optimum(solution)
     problem, lagrangian = solution.problem, _Lagrangian(solution)
     first = len(problem.states) + len(problem.controls)
-    slopes, values = (
-        lagrangian.gradients(lagrangian.fitted_widths())[0][:, first:],
-        lagrangian.rows[:, first:-1],
-    )
-    present = weights(problem.discount_factor, len(slopes))
+    gradients = lagrangian.gradients(lagrangian.fitted_widths())[0][:, first:]
+    values = lagrangian.rows[:, first:-1]
+    present = weights(problem.discount_factor, len(gradients))
     if math.isinf(problem.horizon):  # the periods not shown are taken to repeat the later ones that are
-        slopes[-1] = slopes[len(slopes) // 2 : -1].mean(axis=0) / (1 - problem.discount_factor)
+        gradients[-1] = gradients[len(gradients) // 2 : -1].mean(axis=0) / (1 - problem.discount_factor)
     initial, costates = solution.states.iloc[0].to_numpy(), solution.costates.iloc[0].to_numpy()
     table = pd.DataFrame(
         {
             "value": np.append([np.mean(value) for value in problem_numbers(problem).values()], initial),
-            "derivative": np.append(present @ slopes, costates) + 0.0,
-            "elasticity": np.append(present @ (slopes * values), costates * initial)
+            "derivative": np.append(present @ gradients, costates) + 0.0,
+            "elasticity": np.append(present @ (gradients * values), costates * initial)
             / (solution.objective or np.nan)
             + 0.0,
         },
@@ -117,28 +139,34 @@ class _Lagrangian:
         return terms @ gather, np.abs(terms) @ gather
 
     def fitted_widths(self) -> Array:
-        """On a kink each side has a share of the slope: find the rounding that leaves the path stationary."""
+        """On a kink each side has a share of the gradient: find the rounding that leaves the path stationary."""
         solution, count = self.solution, len(self.solution.problem.states)
         chosen = count + len(solution.problem.controls)
         sizes = np.abs(self.rows[:, :-1]).max(axis=0) * (np.arange(self.rows.shape[1] - 1) < chosen)
-        widths = 1e-8 * self.kernel.kink_scales(self.rows, sizes)
+        widths = KINK_WIDTHS[-1] * self.kernel.kink_scales(self.rows, sizes)
         if not len(widths) or math.isnan(solution.certificate.stationarity):
             return widths
         lower, upper = np.array(list(solution.problem.controls.values())).T
         levels = self.rows[:-1, count:chosen]
         free = np.hstack([self.rows[:-1, :count] != 0, (levels > lower) & (levels < upper)])
-        prices = np.hstack([solution.shadow_prices.to_numpy()[:-1], 0 * levels])
-        terms = self.gradients(widths)[1][:-1, :chosen].max(axis=0) + 1e-300
+        costates = np.hstack([solution.shadow_prices.to_numpy()[:-1], 0 * levels])
+        terms = self.gradients(widths)[1][:-1, :chosen].max(axis=0) + TINY
 
-        def imbalance(logarithms: Array) -> Array:
+        def stationarity_error(logarithms: Array) -> Array:
             return (
-                (self.gradients(widths * np.exp(logarithms))[0][:-1, :chosen] - prices) * free / terms
+                (self.gradients(widths * np.exp(logarithms))[0][:-1, :chosen] - costates) * free / terms
             ).ravel()
 
-        fit = least_squares(imbalance, np.zeros(len(widths)), bounds=(-5, 5), diff_step=1e-4, gtol=1e-12)
-        if np.abs(fit.fun).max() > 1e-4:
+        fit = least_squares(
+            stationarity_error,
+            np.zeros(len(widths)),
+            bounds=(-5, 5),
+            diff_step=_DIFFERENCE_STEP,
+            gtol=_FIT_TOLERANCE,
+        )
+        if np.abs(fit.fun).max() > _STATIONARY:
             raise ProblemError(
-                "The optimum sits on a kink whose slopes cannot be told from the multipliers. "
+                "The optimum sits on a kink whose gradients cannot be told from the multipliers. "
                 "Solve again with the parameter changed, and take the difference."
             )
         return widths * np.exp(fit.x)

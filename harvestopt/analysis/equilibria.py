@@ -12,16 +12,42 @@ from harvestopt.models.problem import fields
 from harvestopt.models.problem.problem import Problem, require_problem
 
 _COLUMNS = ("kind", "spectral_radius", "eigenvalues", "continuum", "closed_form")
+_SAME_POINT = 1e-6  # relatively, between a formula's value and the point that Newton's method found
+_PROBE = 0.01  # the relative step along a flat direction
+_RETURNED = 0.3  # of that step: a point that moves back further is at a fold
+_CURVED = 1e-3  # of the point: the drift that a curved continuum explains
 
 
 @np.errstate(all="ignore")
 def fixed_points(
     problem: Problem, controls: Mapping[str, float] | None = None, *, algebra_seconds: float = 3
 ) -> pd.DataFrame:
-    """The non-negative fixed points under a constant harvest, one to a row. An omitted control is 0.
+    """The non-negative states that a constant harvest leaves unchanged, and their stability.
 
-    Columns: the states, `kind`, `spectral_radius`, `eigenvalues`, `continuum` (the row is one point of
-    many) and `closed_form`, which SymPy seeks for at most `algebra_seconds`.
+    Parameters
+    ----------
+    problem : Problem
+    controls : mapping, optional
+        The constant level of each control. One that is left out is 0.
+    algebra_seconds : float, default 3
+        How long SymPy may look for formulas; 0 for none.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each point: the states, `kind`, `spectral_radius`, `eigenvalues`, `continuum` (the row is one point
+        of many) and `closed_form`.
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or the equations change with time.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> ho.fixed_points(ho.load("gordon-schaefer"), algebra_seconds=0)["kind"].tolist()
+    ['source', 'sink']
     """
     dynamics, levels = (
         Dynamics(require_problem(problem, "fixed_points"), rows=400),
@@ -30,14 +56,16 @@ def fixed_points(
     refuse_clashes(problem.states, _COLUMNS)
     formulas = []
     if fields.number(algebra_seconds, "algebra_seconds", infinite=True) > 0:
-        from harvestopt.analysis.closed_forms import closed_forms
+        from harvestopt.analysis.formulas.closed_forms import closed_forms
 
         formulas = closed_forms(problem, levels, faces(dynamics), algebra_seconds)
     points, continua = find_fixed_points(dynamics, levels, [point for _, point in formulas])
     eigenvalues = eigenvalues_of(dynamics.jacobians(with_columns(points, levels)))
 
     def formula_for(point: Array) -> str:
-        return next((text for text, value in formulas if np.allclose(value, point, rtol=1e-6, atol=0)), "")
+        return next(
+            (text for text, value in formulas if np.allclose(value, point, rtol=_SAME_POINT, atol=0)), ""
+        )
 
     table = pd.DataFrame(points + 0.0, columns=list(problem.states)).rename_axis("point")
     table["kind"] = np.where(continua, "non-hyperbolic", kind_of(eigenvalues))
@@ -78,10 +106,9 @@ def _on_a_continuum(dynamics: Dynamics, face: Mask, roots: Roots, settings: Arra
     """Whether a step along the flat direction leads to another fixed point; at a fold it leads back."""
     spread, flat = np.zeros(len(roots.points), bool), np.flatnonzero(roots.flat.any(axis=1))
     for sign in (1, -1) if len(flat) else ():
-        points, step = roots.points[flat], sign * 0.01 * roots.flat[flat]
+        points, step = roots.points[flat], sign * _PROBE * roots.flat[flat]
         moved = roots_on(dynamics, face, points + step, settings, sizes)
-        returned = np.abs(moved.points - (points + step)[moved.origin]) > 0.3 * np.abs(
-            step[moved.origin]
-        ) + 1e-3 * np.abs(moved.points)
+        margin = _RETURNED * np.abs(step[moved.origin]) + _CURVED * np.abs(moved.points)
+        returned = np.abs(moved.points - (points + step)[moved.origin]) > margin
         spread[flat[moved.origin]] |= ~returned.any(axis=1)
     return spread

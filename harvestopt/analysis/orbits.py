@@ -1,4 +1,8 @@
-"""`bifurcation`: the long-run behaviour for each value of a parameter or of a constant harvest."""
+"""`bifurcation`: the long-run behaviour for each value of a parameter or of a constant harvest.
+
+Each orbit is iterated for a fixed number of steps. Its largest Lyapunov exponent is the mean of log |J v| over the
+second half, for a tangent vector v that is renormalised at every step (Benettin et al. 1980).
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,6 +15,7 @@ from harvestopt.analysis.dynamics import Dynamics, constant_levels, refuse_clash
 from harvestopt.analysis.equilibria import find_fixed_points
 from harvestopt.models import limits
 from harvestopt.models.arrays import Array, Indices
+from harvestopt.models.compiled.stage import ROUNDING
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem import fields
@@ -19,14 +24,33 @@ from harvestopt.models.problem.problem import Problem, require_problem
 
 _LONGEST_PERIOD = 8
 _KEPT = 200  # states of each orbit
+_WARM_UP = 0.9  # of the first half: the tangent starts early, to turn to the direction that grows most
+_LEAST_GROWTH = 1e-16  # of the tangent, so that a superstable point has a finite exponent
+_EXTINCT = 1e-200  # of a state's size; flushed to zero, since subnormal numbers are slow
+_SAME_VALUE = 1e-6  # of the range: one bifurcation, reached along two branches
+_REPEATING = 1e-3  # relatively: near enough to a cycle for Newton's method to find it
+_SAME_POINT = 1e-4  # relatively
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bifurcation(Printable):
+    """Long-run behaviour by the value of a parameter, from `bifurcation`.
+
+    Attributes
+    ----------
+    problem : Problem
+    orbits : pandas.DataFrame
+        The last states of each orbit, indexed by the value.
+    lyapunov : pandas.Series
+        The largest exponent per period; NaN where the orbit breaks down.
+    points : pandas.DataFrame
+        Where stability changes: the value, `kind`, `period` and the states.
+    """
+
     problem: Problem
-    orbits: pd.DataFrame  # the last states of each orbit, indexed by the value
-    lyapunov: pd.Series  # the largest exponent per period; NaN where the orbit breaks down
-    points: pd.DataFrame  # where stability changes: the value, kind, period and states
+    orbits: pd.DataFrame
+    lyapunov: pd.Series
+    points: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
         """By value: the Lyapunov exponent, and the range of each state in the long run."""
@@ -58,9 +82,34 @@ def bifurcation(
     *,
     steps: int = 2000,
 ) -> Bifurcation:
-    """Iterate from the initial state for each value of the parameter or control `name`.
+    """The long-run behaviour for each value of a parameter or of a constant harvest, and where stability changes.
 
-    The other controls are held at `controls`, or 0. The first half of the steps is discarded.
+    Parameters
+    ----------
+    problem : Problem
+    name : str
+        The parameter or the control to vary.
+    values : iterable of float
+    controls : mapping, optional
+        The constant level of each control. One that is left out is 0.
+    steps : int, default 2000
+        Of each orbit, from the initial state. The first half is discarded.
+
+    Returns
+    -------
+    Bifurcation
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or the equations change with time.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> points = ho.bifurcation(ho.load("gordon-schaefer"), "r", [1.5, 1.8, 2.1, 2.4]).points
+    >>> points["kind"][0], round(float(points["r"][0]), 6)
+    ('flip', 2.0)
     """
     levels = constant_levels(require_problem(problem, "bifurcation"), controls)
     require_known(
@@ -110,16 +159,18 @@ def _iterate(dynamics: Dynamics, settings: Array, sizes: Array, steps: int) -> t
     tangent, total, lowest = np.tile(fresh, (len(rows), 1)), np.zeros(len(rows)), np.zeros((len(rows), count))
     tails = np.empty((min(_KEPT, half), len(rows), count))
     for step in range(steps):
-        if step >= 0.9 * half:  # a little early, for the tangent to turn to the direction that grows most
+        if step >= _WARM_UP * half:
             tangent = np.einsum("rij,rj->ri", dynamics.jacobians(rows), tangent)
             growth = np.sqrt(np.einsum("ri,ri,i->r", tangent, tangent, sizes**-2))
             tangent = np.where(growth[:, None] > 0, tangent / growth[:, None], fresh)
-            total += np.log(np.maximum(growth, 1e-16)) * (step >= half)
+            total += np.log(np.maximum(growth, _LEAST_GROWTH)) * (step >= half)
         rows[:, :count] = tails[(step - steps) % len(tails)] = states = dynamics.values(rows)
-        if step % 50 == 0:  # subnormal numbers are slow
-            rows[:, :count] *= np.abs(states) > 1e-200 * sizes
+        if step % 50 == 0:
+            rows[:, :count] *= np.abs(states) > _EXTINCT * sizes
         np.minimum(lowest, states, out=lowest)
-    lost = (dynamics.stocks & ~(lowest >= -1e-11 * sizes)).any(axis=1) | ~np.isfinite(tails).all(axis=(0, 2))
+    lost = (dynamics.stocks & ~(lowest >= -ROUNDING * sizes)).any(axis=1) | ~np.isfinite(tails).all(
+        axis=(0, 2)
+    )
     return np.where(np.expand_dims(lost, 1), np.nan, tails), np.where(lost, np.nan, total / (steps - half))
 
 
@@ -134,7 +185,9 @@ def _changes(family: Family, grid: Array, tails: Array) -> list[Change]:
                 changes += [change for _, change in ends if change]
     merged: list[Change] = []
     for change in sorted(changes, key=lambda change: change.value):
-        near = [other for other in merged if change.value - other.value < 1e-6 * (family.high - family.low)]
+        near = [
+            other for other in merged if change.value - other.value < _SAME_VALUE * (family.high - family.low)
+        ]
         if not any(other[1:3] == change[1:3] for other in near):
             merged.append(change)
     return merged
@@ -143,7 +196,7 @@ def _changes(family: Family, grid: Array, tails: Array) -> list[Change]:
 def _seeds(family: Family, grid: Array, tails: Array, period: int) -> list[tuple[float, Array]]:
     """Stable cycles: one for each run of values whose orbits settle alike, and fixed points they miss."""
     unit = np.maximum(np.abs(tails[-1]), family.sizes)
-    repeating = np.flatnonzero((np.abs(tails[-1] - tails[-1 - period]) < 1e-3 * unit).all(axis=1))
+    repeating = np.flatnonzero((np.abs(tails[-1] - tails[-1 - period]) < _REPEATING * unit).all(axis=1))
     seeds = []
     if len(repeating):
         found = family.cycles(tails[-1, repeating], grid[repeating], period)
@@ -174,4 +227,4 @@ def _lies_on(family: Family, branch: tuple[Array, Array], value: float, point: A
         return True
     for stop in np.linspace(start, value, 6)[1:]:
         known = family.cycles(known, np.array([stop]), period).points[0]
-    return bool((np.abs(known - point) < 1e-4 * np.maximum(np.abs(point), family.sizes)).all())
+    return bool((np.abs(known - point) < _SAME_POINT * np.maximum(np.abs(point), family.sizes)).all())

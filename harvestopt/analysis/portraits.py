@@ -18,8 +18,18 @@ from harvestopt.models.problem.problem import Problem, require_problem
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PhasePortrait(Printable):
+    """Orbits and fixed points, from `phase_portrait`.
+
+    Attributes
+    ----------
+    problem : Problem
+    orbits : pandas.DataFrame
+        `orbit` and the states shown, by period. Orbit 0 is from the initial state.
+    fixed_points : pandas.DataFrame
+    """
+
     problem: Problem
-    orbits: pd.DataFrame  # `orbit` and the states shown, by period; orbit 0 is from the initial state
+    orbits: pd.DataFrame
     fixed_points: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
@@ -39,7 +49,33 @@ def phase_portrait(
     orbits: int = 8,
     steps: int = 300,
 ) -> PhasePortrait:
-    """Orbits from the initial state and from seeded points around it, in up to three `states`."""
+    """Orbits under a constant harvest, from the initial state and from seeded points around it.
+
+    Parameters
+    ----------
+    problem : Problem
+    controls : mapping, optional
+        The constant level of each control. One that is left out is 0.
+    states : sequence of str, optional
+        Up to three states to show; by default the first three.
+    orbits : int, default 8
+    steps : int, default 300
+
+    Returns
+    -------
+    PhasePortrait
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or the equations change with time.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> list(ho.phase_portrait(ho.load("ricker"), {"h": 0.1}).orbits)
+    ['orbit', 'x', 'y']
+    """
     dynamics, levels = (
         Dynamics(require_problem(problem, "phase_portrait")),
         constant_levels(problem, controls),

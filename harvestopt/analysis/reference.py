@@ -14,14 +14,37 @@ from harvestopt.models.problem.equations import problem_constants
 from harvestopt.models.problem.problem import Problem, equations_of, require_problem
 
 Finding = tuple[Steady | None, str]
+_BEATEN = 1e-7  # relatively; a sample that does better by more shows that the maximum was missed
+_NEGLIGIBLE_GAIN = 1e-7  # of the terms in a second variation, given how accurate the steady state is
+_BROKEN = 1e-9  # of a constraint's sides, likewise
 
 
 @np.errstate(all="ignore")
 def reference_points(problem: Problem, catch: str | None = None) -> pd.DataFrame:
-    """Rows `msy`, `mey`, `optimal` (the discounted golden rule) and `open_access`, within the controls' bounds.
+    """The steady states by which a fishery is judged, within the bounds of the controls.
 
-    `catch` is an expression for one period's yield; by default, whatever the problem calls "catch".
-    A point that does not exist has `exists` false, and its `note` says why.
+    Parameters
+    ----------
+    problem : Problem
+    catch : str, optional
+        An expression for one period's yield; by default, whatever the problem calls "catch".
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows are `msy`, `mey`, `optimal` (the discounted golden rule) and `open_access`. A point that does not exist
+        has `exists` false, and its `note` says why.
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or the equations change with time; or the problem has no controls.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> round(float(ho.reference_points(ho.load("gordon-schaefer"))["catch"]["msy"]))  # rK/4
+    30000
     """
     if not require_problem(problem, "reference_points").controls:
         raise ProblemError("The problem has no controls, so it has no reference points. Use fixed_points.")
@@ -71,14 +94,14 @@ def _best(states: SteadyStates, output: int, what: str) -> Finding:
         states.golden_rules(output, 1), key=lambda steady: _payoff(states, steady, output), default=None
     )
     sampled = np.nanmax(states.dynamics.values(states.samples)[:, output])
-    if best is None or _payoff(states, best, output) < sampled - 1e-7 * abs(sampled):
+    if best is None or _payoff(states, best, output) < sampled - _BEATEN * abs(sampled):
         return (
             None,
             f"No maximum of the steady {what} was found. The most seen is {sampled + 0.0:.6g}.",
         )
     # A control that makes no difference, such as effort on an absent stock, is left unused.
     count = states.dynamics.count
-    idle = ~states.dynamics.slopes(best.row[None])[0, [*range(count), output], count:].any(axis=0)
+    idle = ~states.dynamics.output_jacobians(best.row[None])[0, [*range(count), output], count:].any(axis=0)
     best.row[count:] = np.where(idle, np.clip(0, states.lower, states.upper), best.row[count:])
     return best, ""
 
@@ -144,17 +167,19 @@ def _better_cycle(states: SteadyStates, steady: Steady) -> float | None:
     free = np.flatnonzero((row[count:] > states.lower) & (row[count:] < states.upper))
     if not len(free) or dynamics.kernel.kinks:
         return None
-    slopes, kept = dynamics.slopes(row[None])[0][present], np.append(present, count + free)
-    curvature = dynamics.curvature(row, np.append(discount * steady.prices, [0, 1]))[np.ix_(kept, kept)]
+    jacobian, kept = dynamics.output_jacobians(row[None])[0][present], np.append(present, count + free)
+    hessian = dynamics.hessian(row, np.append(discount * steady.costates, [0, 1]))[np.ix_(kept, kept)]
     frequencies = np.linspace(0, np.pi, 201)[1:]
     shifts = np.exp(1j * frequencies)[:, None, None] / np.sqrt(discount) * np.eye(len(present))
-    answers = np.linalg.solve(shifts - slopes[:, present], slopes[None, :, count + free])
+    responses = np.linalg.solve(shifts - jacobian[:, present], jacobian[None, :, count + free])
     moves = (
-        np.concatenate([answers, np.tile(np.eye(len(free)), (len(frequencies), 1, 1))], axis=1)
+        np.concatenate([responses, np.tile(np.eye(len(free)), (len(frequencies), 1, 1))], axis=1)
         * states.extent[free]
     )
-    gains = np.linalg.eigvalsh(moves.conj().swapaxes(1, 2) @ curvature @ moves)[:, -1]
-    noise = 1e-7 * (np.abs(moves).swapaxes(1, 2) @ np.abs(curvature) @ np.abs(moves)).max(axis=(1, 2))
+    gains = np.linalg.eigvalsh(moves.conj().swapaxes(1, 2) @ hessian @ moves)[:, -1]
+    noise = _NEGLIGIBLE_GAIN * (np.abs(moves).swapaxes(1, 2) @ np.abs(hessian) @ np.abs(moves)).max(
+        axis=(1, 2)
+    )
     return float(2 * np.pi / frequencies[gains.argmax()]) if (gains > noise).any() else None
 
 
@@ -166,8 +191,8 @@ def _row(states: SteadyStates, steady: Steady | None, note: str) -> list[Any]:
     eigenvalues = eigenvalues_of(dynamics.jacobians(row[None])[0])
     notes += [
         f"{name} is at its upper bound."
-        for name, held in zip(problem.controls, row[count:] >= states.upper, strict=True)
-        if held
+        for name, active in zip(problem.controls, row[count:] >= states.upper, strict=True)
+        if active
     ]
     if invaders := _invaders(dynamics, row):
         notes.append(f"Absent here but able to invade: {', '.join(invaders)}.")
@@ -178,7 +203,7 @@ def _row(states: SteadyStates, steady: Steady | None, note: str) -> list[Any]:
     for relation in (*equations.control_constraints, *equations.state_constraints):
         left, right = equations.at(given, relation.left), equations.at(given, relation.right)
         slack = equations.at(given, relation.slack)
-        if (-abs(slack) if relation.comparison == "==" else slack) < -1e-9 * (abs(left) + abs(right)):
+        if (-abs(slack) if relation.comparison == "==" else slack) < -_BROKEN * (abs(left) + abs(right)):
             notes.append(f'It breaks "{relation.text}".')
     return [
         *row + 0.0,

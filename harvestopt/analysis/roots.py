@@ -2,6 +2,9 @@
 
 On a face the absent stocks are zero, and the others solve f(x)/x = 1 in the logarithm of x. That hides the
 solutions of smaller faces, makes units irrelevant, and reaches points many decades from the start.
+
+Steps use the pseudo-inverse and are at most one long (Nocedal & Wright 2006, chapter 11). A start has converged when
+its step is below 1e-7 and its residual below 1e-9.
 """
 
 from collections.abc import Iterator
@@ -15,6 +18,12 @@ from harvestopt.models.arrays import Array, Indices, Mask
 
 _MOST_FACES = 64
 _FLAT = 1e-10  # a singular value below this is zero
+_LEAST_STEP = 1e-7  # about the root of the precision, which is as close as a double root can be approached
+_SOLVED = 1e-9  # the largest relative residual of a fixed point
+_MOST_STEPS = 80
+_ESCAPED = 60  # in the logarithm of a state over its size: it is on its way to zero or infinity
+_REMOTE = 6  # decades from its size
+_SAME_POINT = 1e-5  # relatively; well above the error left at a double root
 
 
 class Roots(NamedTuple):
@@ -46,10 +55,8 @@ def scattered(dynamics: Dynamics, sizes: Array, count: int) -> Array:
 def roots_on(dynamics: Dynamics, face: Mask, starts: Array, settings: Array, sizes: Array) -> Roots:
     """The fixed points reached from the starts. `settings` holds the rest of the row, for each start."""
     count, stocks = dynamics.count, dynamics.stocks[face]
-    points, settings = (
-        np.where(face, starts, 0.0),
-        np.broadcast_to(settings, (len(starts), settings.shape[-1])),
-    )
+    points = np.where(face, starts, 0.0)
+    settings = np.broadcast_to(settings, (len(starts), settings.shape[-1]))
     flat, settled = np.zeros_like(points), np.full(len(points), not face.any())
 
     def stay_absent() -> Mask:
@@ -58,40 +65,44 @@ def roots_on(dynamics: Dynamics, face: Mask, starts: Array, settings: Array, siz
         )
 
     going = np.flatnonzero(~settled & stay_absent())
-    for _ in range(80):
+    for _ in range(_MOST_STEPS):
         if not len(going):
             break
         rows, here = np.hstack([points[going], settings[going]]), points[going][:, face]
         unit = np.where(stocks, here, np.abs(here) + sizes[face])
         growth = dynamics.values(rows)[:, :count][:, face] / unit
         residual = growth - here / unit
-        slopes = dynamics.jacobians(rows)[:, face][:, :, face] * unit[:, None] / unit[:, :, None]
-        slopes -= np.eye(len(stocks)) * np.where(stocks, growth, 1)[:, None]
-        defined = np.isfinite(residual).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
+        jacobians = dynamics.jacobians(rows)[:, face][:, :, face] * unit[:, None] / unit[:, :, None]
+        jacobians -= np.eye(len(stocks)) * np.where(stocks, growth, 1)[:, None]
+        defined = np.isfinite(residual).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
         going = going[defined]
-        here, unit, residual, slopes = here[defined], unit[defined], residual[defined], slopes[defined]
+        here, unit, residual, jacobians = here[defined], unit[defined], residual[defined], jacobians[defined]
 
-        left, singular, right = np.linalg.svd(slopes)
+        left, singular, right = np.linalg.svd(jacobians)
         inverse = np.where(singular > _FLAT, 1 / singular, 0)
         step = -np.einsum("rkj,rk->rj", right, inverse * np.einsum("rik,ri->rk", left, residual))
         length = np.abs(step).max(axis=1, initial=0)
         step /= np.maximum(length, 1)[:, None]
         points[np.ix_(going, face)] = np.where(stocks, here * np.exp(step), here + unit * step)
         flat[np.ix_(going, face)] = right[:, -1] * unit * (singular[:, -1:] <= _FLAT)
-        settled[going] = (length < 1e-7) & (np.abs(residual).max(axis=1, initial=0) < 1e-9)
-        going = going[(length >= 1e-7) & (np.abs(np.log(unit / sizes[face])).max(axis=1, initial=0) < 60)]
+        settled[going] = (length < _LEAST_STEP) & (np.abs(residual).max(axis=1, initial=0) < _SOLVED)
+        going = going[
+            (length >= _LEAST_STEP) & (np.abs(np.log(unit / sizes[face])).max(axis=1, initial=0) < _ESCAPED)
+        ]
 
     # Equations also go flat on the way to zero or infinity, where there is no fixed point.
-    remote = (face & dynamics.stocks & (np.abs(np.log10(points / sizes)) > 6)).any(axis=1)
+    remote = (face & dynamics.stocks & (np.abs(np.log10(points / sizes)) > _REMOTE)).any(axis=1)
     found = np.flatnonzero(settled & stay_absent() & ~(remote & flat.any(axis=1)))
     return Roots(points[found], found, flat[found])
 
 
 def distinct(points: Array, scales: Array) -> Indices:
-    """The first of each group of rows that agree to 1e-5, relative to themselves or to the scales."""
+    """The first of each group of rows that agree, relative to themselves or to the scales."""
     remaining, firsts = np.arange(len(points)), []
     while len(remaining):
         firsts.append(first := remaining[0])
-        apart = np.abs(points[remaining] - points[first]) > 1e-5 * np.maximum(np.abs(points[first]), scales)
+        apart = np.abs(points[remaining] - points[first]) > _SAME_POINT * np.maximum(
+            np.abs(points[first]), scales
+        )
         remaining = remaining[apart.any(axis=1)]
     return np.array(firsts, dtype=np.intp)

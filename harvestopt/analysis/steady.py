@@ -2,6 +2,9 @@
 
 The golden rule for a payoff g and discount factor δ is x = f(x, u), μ = g_x + δ f_xᵀ μ, and g_u + δ f_uᵀ μ = 0
 or a bound holds. With δ = 1 it is the condition for the best steady payoff.
+
+Each bound is written as u = clip(u + c·∂H/∂u), and the system is solved by Levenberg-Marquardt steps (Nocedal & Wright
+2006, section 10.3) from a spread of sampled steady states. A result counts if every scaled residual is below 1e-9.
 """
 
 from collections.abc import Callable
@@ -16,10 +19,32 @@ from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.solvers.search.survey import Survey
 
+_SOLVED = 1e-9  # the largest scaled residual of a steady state, and the distance within which a control is on a bound
+_MINPACK_TOLERANCE = 1e-15  # so that it runs to rounding
+_UNDEFINED = 1e6  # the residual where an equation has no value, which turns the search back
+_PROJECTION_STEP = 0.01  # the c; small, so that a distant bound is not taken for active
+_SLIGHT_HARVESTS = np.geomspace(1e-7, 1e-2, 11)  # shares of the box; some stocks bear almost no harvest
+_SAME_CONTROL_SCALE = 1e-4  # of the box: the size against which two controls near zero are compared
+_LEAST_EFFORT = 1e-7  # of the box, at which an idle control's profit per unit is measured
+_VANISHED, _VANISHED_FROM_START = (
+    1e-6,
+    1e3,
+)  # of a stock's size, or of so many times its start: it belongs to a smaller face
+_KINK_WIDTHS = (
+    3e-2,
+    1e-2,
+    3e-3,
+    1e-3,
+    3e-4,
+    1e-4,
+    2e-5,
+    1e-5,
+)  # the last is half the one before, to extrapolate
+
 
 class Steady(NamedTuple):
     row: Array  # states, then controls
-    prices: Array
+    costates: Array
 
 
 class SteadyStates:
@@ -49,8 +74,8 @@ class SteadyStates:
             )
         else:
             levels = survey.sample(90, np.random.default_rng(0))
-        slight = survey.lower + np.geomspace(1e-7, 1e-2, 11)[:, None] * (survey.upper - survey.lower)
-        levels = np.vstack([levels, slight])  # some stocks bear almost no harvest
+        slight = survey.lower + _SLIGHT_HARVESTS[:, None] * (survey.upper - survey.lower)
+        levels = np.vstack([levels, slight])
         self.sizes = dynamics.sizes(survey.best)
         starts = np.tile([self.sizes, *scattered(dynamics, self.sizes, 13)], (len(levels), 1))
         settings, found = np.repeat(levels, 14, axis=0), [np.empty((0, count + len(self.lower)))]
@@ -59,7 +84,7 @@ class SteadyStates:
                 roots = roots_on(dynamics, face, starts, settings, self.sizes)
                 found.append(np.hstack([roots.points, settings[roots.origin]]))
         rows = np.vstack(found)
-        self.scales = np.append(self.sizes * ~dynamics.stocks, 1e-4 * self.extent)
+        self.scales = np.append(self.sizes * ~dynamics.stocks, _SAME_CONTROL_SCALE * self.extent)
         self.samples = rows[distinct(rows, self.scales)]
 
     def golden_rules(self, output: int, discount_factor: float) -> list[Steady]:
@@ -67,57 +92,62 @@ class SteadyStates:
         dynamics, count = self.dynamics, self.dynamics.count
         payoffs = dynamics.values(self.samples)[:, output]
 
-        def balance(row: Array, face: Mask) -> tuple[Array, Array]:
+        def first_order_conditions(row: Array, face: Mask) -> tuple[Array, Array]:
             """(H_x - μ, H_u) as constant + matrix @ μ, for the states present."""
-            slopes, kept = dynamics.slopes(row[None])[0], np.append(face, np.ones(len(self.lower), bool))
-            matrix = discount_factor * slopes[:count].T - np.eye(len(row), count)
-            return slopes[output, kept], matrix[kept][:, face]
+            jacobian, kept = (
+                dynamics.output_jacobians(row[None])[0],
+                np.append(face, np.ones(len(self.lower), bool)),
+            )
+            matrix = discount_factor * jacobian[:count].T - np.eye(len(row), count)
+            return jacobian[output, kept], matrix[kept][:, face]
 
         found = []
         for start in self._starts(-payoffs):
             face = (start[:count] != 0) | ~dynamics.stocks
-            constant, matrix = balance(start, face)
+            constant, matrix = first_order_conditions(start, face)
             units = np.append(np.abs(start[:count]) + self.scales[:count], self.extent)[
                 np.append(face, self.extent > 0)
             ]
-            stake = np.abs(constant * units).max() or 1.0
-            worth = stake / units[: face.sum()]
-            if not np.isfinite(matrix).all() or not np.isfinite(stake):
+            payoff_scale = np.abs(constant * units).max() or 1.0
+            costate_units = payoff_scale / units[: face.sum()]
+            if not np.isfinite(matrix).all() or not np.isfinite(payoff_scale):
                 continue
-            guess = np.linalg.lstsq(matrix * units[:, None] * worth / stake, -constant * units / stake)[0]
+            guess = np.linalg.lstsq(
+                matrix * units[:, None] * costate_units / payoff_scale, -constant * units / payoff_scale
+            )[0]
 
-            def pushes(
+            def conditions(
                 row: Array,
-                prices: Array,
+                costates: Array,
                 face: Mask = face,
-                factors: Array = units / stake,
-                worth: Array = worth,
+                factors: Array = units / payoff_scale,
+                costate_units: Array = costate_units,
             ) -> Array:
-                constant, matrix = balance(row, face)
-                return (constant + matrix @ (prices * worth)) * factors
+                constant, matrix = first_order_conditions(row, face)
+                return (constant + matrix @ (costates * costate_units)) * factors
 
-            if solved := self._solve_through_kinks(start, guess, pushes):
-                prices = np.zeros(count)
-                prices[face] = solved.prices * worth
-                found.append(Steady(solved.row, prices))
+            if solved := self._solve_through_kinks(start, guess, conditions):
+                costates = np.zeros(count)
+                costates[face] = solved.costates * costate_units
+                found.append(Steady(solved.row, costates))
         return self._distinct(found)
 
     def without_profit(self, output: int) -> list[Steady]:
         """Where each control in use earns nothing, and each idle one would earn nothing."""
         dynamics, count, controls = self.dynamics, self.dynamics.count, len(self.lower)
         rewards = dynamics.values(self.samples)[:, output]
-        stake = np.nanmax(rewards, initial=0) or 1.0
+        payoff_scale = np.nanmax(rewards, initial=0) or 1.0
 
         def earnings(row: Array, _: Array) -> Array:
             """Per unit of each control; with several, over what is earned without it."""
-            effort = np.maximum(row[count:], 1e-7 * self.extent)
+            effort = np.maximum(row[count:], _LEAST_EFFORT * self.extent)
             rows = np.tile(row, (2, controls, 1))
             rows[0, :, count:][np.diag_indices(controls)], rows[1, :, count:][np.diag_indices(controls)] = (
                 effort,
                 0,
             )
             with_it, without = dynamics.values(rows.reshape(2 * controls, -1))[:, output].reshape(2, controls)
-            return (with_it - without * (controls > 1)) / effort * self.extent / stake
+            return (with_it - without * (controls > 1)) / effort * self.extent / payoff_scale
 
         distances = [np.abs(earnings(row, row)).sum() for row in self.samples]
         solved = [self._solve(start, np.empty(0), earnings) for start in self._starts(np.array(distances))]
@@ -133,22 +163,24 @@ class SteadyStates:
         return self.samples[[k for group in groups for k in (*group[:3], *group[3 :: len(group) // 6 + 1])]]
 
     def _solve_through_kinks(
-        self, start: Array, prices: Array, pushes: Callable[[Array, Array], Array]
+        self, start: Array, costates: Array, conditions: Callable[[Array, Array], Array]
     ) -> Steady | None:
         """A best steady state often sits on a kink. Round it ever less, and extrapolate to no rounding."""
-        kernel, found = self.dynamics.kernel, [Steady(start, prices)]
+        kernel, found = self.dynamics.kernel, [Steady(start, costates)]
         if not kernel.kinks:
-            return self._solve(start, prices, pushes)
+            return self._solve(start, costates, conditions)
         scales = kernel.kink_scales(start[None], np.abs(start) + self.scales)
-        for width in (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5):
+        for width in _KINK_WIDTHS:
             with self.dynamics.kinks_rounded(width * scales):
-                if (solved := self._solve(*found[-1], pushes)) is None:
+                if (solved := self._solve(*found[-1], conditions)) is None:
                     return None
             found.append(solved)
-        return Steady(2 * found[-1].row - found[-2].row, found[-1].prices)
+        return Steady(2 * found[-1].row - found[-2].row, found[-1].costates)
 
-    def _solve(self, start: Array, prices: Array, pushes: Callable[[Array, Array], Array]) -> Steady | None:
-        """`pushes` gives equations for the prices, and then the way in which each control wants to move."""
+    def _solve(
+        self, start: Array, costates: Array, conditions: Callable[[Array, Array], Array]
+    ) -> Steady | None:
+        """`conditions` gives the residuals of the adjoint equations, and then the gradient in each control."""
         dynamics, count, controls = self.dynamics, self.dynamics.count, len(self.lower)
         face = (start[:count] != 0) | ~dynamics.stocks
         stocks, present = dynamics.stocks[face], int(face.sum())
@@ -162,36 +194,37 @@ class SteadyStates:
             return Steady(row, unknowns[present + controls :])
 
         def residuals(unknowns: Array) -> Array:
-            row, prices = unpack(unknowns)
-            states, levels, wanted = row[:count][face], row[count:] / self.extent, pushes(row, prices)
+            row, costates = unpack(unknowns)
+            states, levels, gradients = (
+                row[:count][face],
+                row[count:] / self.extent,
+                conditions(row, costates),
+            )
             drift = (dynamics.values(row[None])[0, :count][face] - states) / np.where(
                 stocks, states, self.sizes[face]
             )
-            held = levels - np.clip(
-                levels + 0.01 * wanted[-controls:], self.lower / self.extent, self.upper / self.extent
-            )
-            return np.nan_to_num(
-                np.concatenate([drift, wanted[:-controls], 100 * held]), nan=1e6, posinf=1e6, neginf=-1e6
-            )
+            stepped = levels + _PROJECTION_STEP * gradients[-controls:]
+            projected = levels - np.clip(stepped, self.lower / self.extent, self.upper / self.extent)
+            errors = np.concatenate([drift, gradients[:-controls], (1 / _PROJECTION_STEP) * projected])
+            return np.nan_to_num(errors, nan=_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED)
 
         # Shifted, because MINPACK's difference steps vanish for an unknown near zero.
-        first = np.concatenate([np.zeros(present), start[count:] / self.extent, prices])
+        first = np.concatenate([np.zeros(present), start[count:] / self.extent, costates])
         result = root(
             lambda shifted: residuals(shifted - 5),
             first + 5,
             method="lm",
-            options={"xtol": 1e-15, "ftol": 1e-15, "maxiter": 60 * len(first)},
+            options={"xtol": _MINPACK_TOLERANCE, "ftol": _MINPACK_TOLERANCE, "maxiter": 60 * len(first)},
         )
-        row, prices = unpack(result.x - 5)
-        vanishing = (
-            dynamics.stocks & face & (row[:count] < 1e-6 * np.minimum(self.sizes, 1e3 * start[:count]))
-        ).any()
+        row, costates = unpack(result.x - 5)
+        least_stocks = _VANISHED * np.minimum(self.sizes, _VANISHED_FROM_START * start[:count])
+        vanishing = (dynamics.stocks & face & (row[:count] < least_stocks)).any()
         for bound in (self.lower, self.upper):
-            row[count:] = np.where(np.abs(row[count:] - bound) < 1e-9 * self.extent, bound, row[count:])
+            row[count:] = np.where(np.abs(row[count:] - bound) < _SOLVED * self.extent, bound, row[count:])
         stays_absent = not dynamics.values(row[None])[0, :count][~face].any()
         return (
-            Steady(row, prices)
-            if np.abs(result.fun).max() < 1e-9 and stays_absent and not vanishing
+            Steady(row, costates)
+            if np.abs(result.fun).max() < _SOLVED and stays_absent and not vanishing
             else None
         )
 

@@ -10,14 +10,17 @@ _REMEDIES = {
     "p": "Use the Schaefer or the Fox model.",
     "B0": 'If fishing began with the series, use initial="unfished".',
 }
+_AT_THE_LIMIT = 1e-2  # in the logarithm: within 1% of an end of the search
+_FOX, _SCHAEFER = 1e-6, np.log(2)  # ln(1 + p); Fox's shape is the limit at zero
 _HIGHEST_START = 1.3  # times K
 
 
 def doubts_about(likelihood: Likelihood, point: Array, nll: float) -> list[str]:
     _, capacity, start, _ = likelihood.natural(point)
-    doubts = [doubt for k in range(len(point)) if (doubt := _unidentified(likelihood, point, nll, k))]
-    if any(doubt.startswith("K ") for doubt in doubts):  # B0 follows K
-        doubts = [doubt for doubt in doubts if not doubt.startswith("B0 ")]
+    unidentified = {name: _unidentified(likelihood, point, nll, k) for k, name in enumerate(likelihood.names)}
+    if unidentified["K"]:  # B0 follows K
+        unidentified.pop("B0", None)
+    doubts = list(filter(None, unidentified.values()))
     if start > _HIGHEST_START * capacity:
         doubts.append(
             f"B0 is {start / capacity:.2g} times K, more than an unfished stock would hold. "
@@ -30,11 +33,11 @@ def _unidentified(likelihood: Likelihood, point: Array, nll: float, k: int) -> s
     """By the profile likelihood: whether a very different value fits about as well, the others fitted anew."""
     name, ends = likelihood.names[k], (likelihood.lower[k], likelihood.upper[k])
     remedy = _REMEDIES.get(name, "Do not base advice on this fit alone.")
-    if np.abs(point[k] - ends).min() < 1e-2:
+    if np.abs(point[k] - ends).min() < _AT_THE_LIMIT:
         trend = "down" if point[k] < np.mean(ends) else "up"
         return f"{name} is not identified: it runs {trend} to the limit of the search. {remedy}"
     if name == "p":
-        shapes = (1e-6, np.log(2))
+        shapes = (_FOX, _SCHAEFER)
         both = all(likelihood.search((k, value))[1][0] < nll + _PLAUSIBLE for value in shapes)
         return f"p is not identified: the Schaefer and Fox shapes both fit about as well. {remedy}" * both
     values = {"a tenth of it": point[k] - np.log(10), "ten times it": point[k] + np.log(10)}

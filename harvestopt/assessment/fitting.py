@@ -42,12 +42,38 @@ def fit(
 ) -> Fit:
     """Fit a production model to yearly catches and one or more abundance indices, in any units.
 
-    data: a table, as a file or a DataFrame; or "simulated-stock", an example.
-    model: "schaefer", "fox" or "pella-tomlinson".
-    initial: "free" estimates the first year's biomass B0; "unfished" sets it to K.
-    indices: a second table, if the indices are kept apart from the catches.
-    year, catch, index, sheet: the names of the columns and of the worksheet, where the usual ones do not tell.
-    draws: of the bootstrap; 0 for no intervals.
+    Parameters
+    ----------
+    data : path or DataFrame
+        A table of years, catches and indices; or "simulated-stock", an example.
+    model : {"schaefer", "fox", "pella-tomlinson"}
+    initial : {"free", "unfished"}
+        "free" estimates the first year's biomass B0; "unfished" sets it to K.
+    indices : path or DataFrame, optional
+        A second table, if the indices are kept apart from the catches.
+    year, catch, index, sheet : str, optional
+        The names of the columns and of the worksheet, where the usual ones do not tell. `index` may be a list.
+    draws : int, default 200
+        Of the bootstrap; 0 for no intervals.
+    seed : int, default 0
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    ProblemError
+        If the table cannot be read or is too short. The message names the row.
+    SolveError
+        If no stock within the limits of the search can bear the catches.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> fit = ho.fit("simulated-stock", initial="unfished", draws=0)
+    >>> round(fit.msy, -2), fit.warnings
+    (1000.0, ())
     """
     model = re.sub(r"[_ ]", "-", fields.text(model, "model").casefold())
     require_known([model], MODELS, "a production model")

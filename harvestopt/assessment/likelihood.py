@@ -1,8 +1,9 @@
 """The observation-error likelihood, ln I = ln q + ln B + N(0, σ²), and its maximum for many cases at once.
 
 Given the biomass, each q and σ has a closed form. The rest, ln r, ln K, ln B0 and ln(1 + p), with biomass in
-units of the mean catch, is found by Levenberg-Marquardt steps. All starts, profile points or bootstrap draws
-step together, which is some fifty times quicker than a call of SciPy's optimiser for each.
+units of the mean catch, is found by Levenberg-Marquardt steps with geodesic acceleration (Transtrum & Sethna 2012).
+A case stops when a lightly damped step changes its nll by less than the tolerance. All starts, profile points or
+bootstrap draws step together, which is some fifty times quicker than a call of SciPy's optimiser for each.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +18,13 @@ from harvestopt.models.arrays import Array, Mask
 LIMITS = {"r": (1e-4, 2.0), "K": (1e-2, 1e5), "B0": (1e-2, 1e5), "p": (0.1, 11.0)}
 _SAMPLES, _STARTS = 6000, 40
 _MOST_STEPS = 400
-_LEAST_SIGMA = 1e-6
+# Of the nll: for the estimates; for a bootstrap draw; and for a profile, which is only compared with 1.92.
+_TOLERANCE, _DRAW_TOLERANCE, _PROFILE_TOLERANCE = 1e-10, 1e-7, 1e-4
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-10, 1e12  # at the most, no step can gain
+_AFTER_SUCCESS, _AFTER_FAILURE = 0.3, 4  # factors on the damping
+_RIDGE = 1e-13  # of the trace, so that rounding cannot make the normal equations singular
+_PROBE = 0.1  # of a step, for its second directional derivative
+_LEAST_SIGMA = 1e-6  # an exact fit would have an infinite likelihood
 _OWN_SIGMA = 6  # values; fewer could be fitted exactly, which would make the likelihood infinite
 _TINY_STEP = 1e-30  # imaginary, for exact derivatives
 
@@ -73,8 +80,8 @@ class Likelihood:
         nll = (np.log(2 * np.pi) / 2 + np.log(each) + (residuals / each) ** 2 / 2).sum(axis=1)
         return Errors(residuals, log_q, sigma, np.where(np.isfinite(nll + biomass[:, -1]), nll, np.inf))
 
-    def search(self, held: tuple[int, float] | None = None) -> tuple[Array, Array]:
-        """Local optima and their nll, best first, from the best of a wide sample. One coordinate may be held."""
+    def search(self, profiled: tuple[int, float] | None = None) -> tuple[Array, Array]:
+        """Local optima and their nll, best first, from the best of a wide sample. One coordinate may be fixed."""
         shares = np.random.default_rng(0).uniform(size=(_SAMPLES, 4))
         spread = {
             "r": np.log(0.01) + np.log(180) * shares[:, 0],
@@ -86,60 +93,64 @@ class Likelihood:
         }
         points = np.clip(np.column_stack([spread[name] for name in self.names]), self.lower, self.upper)
         fixed = np.zeros(len(self.names), bool)
-        if held:
-            points[:, held[0]], fixed[held[0]] = held[1], True
+        if profiled:
+            points[:, profiled[0]], fixed[profiled[0]] = profiled[1], True
         # The best in each band of r: the best of all may lie in a single valley.
         ranked = np.argsort(self.errors(points, self.observed).nll)
         bands = (shares[ranked, 0] * 8).astype(int)
         starts = np.concatenate([ranked[bands == band][: _STARTS // 8] for band in range(8)])
         points, nll = self.descend(
-            points[starts], np.tile(self.observed, (len(starts), 1)), fixed, 1e-4 if held else 1e-10
+            points[starts],
+            np.tile(self.observed, (len(starts), 1)),
+            fixed,
+            _PROFILE_TOLERANCE if profiled else _TOLERANCE,
         )
         return points[np.argsort(nll)], np.sort(nll)
 
     def descend(
-        self, points: Array, observed: Array, fixed: Mask | bool = False, tolerance: float = 1e-7
+        self, points: Array, observed: Array, fixed: Mask | bool = False, tolerance: float = _DRAW_TOLERANCE
     ) -> tuple[Array, Array]:
         points, nll = points.copy(), self.errors(points, observed).nll
-        damping, live, eye = (
-            np.full(len(points), 1e-3),
-            np.flatnonzero(np.isfinite(nll)),
-            np.eye(points.shape[1]),
-        )
-        for _ in range(_MOST_STEPS if tolerance < 1e-7 else _MOST_STEPS // 4):
+        damping, eye = np.full(len(points), _FIRST_DAMPING), np.eye(points.shape[1])
+        live = np.flatnonzero(np.isfinite(nll))
+        for _ in range(_MOST_STEPS if tolerance < _DRAW_TOLERANCE else _MOST_STEPS // 4):
             if not len(live):
                 break
             here, data = points[live], observed[live]
-            errors, slopes = self.errors(here, data), self._slopes(here)
+            errors, jacobian = self.errors(here, data), self._jacobian(here)
             weights = 1 / errors.sigma[:, self.index]
-            slopes *= weights[:, None]
-            pull = np.einsum("cko,co->ck", slopes, errors.residuals * weights)
-            free = ~(fixed | np.where(pull > 0, here >= self.upper, here <= self.lower))
-            slopes *= free[:, :, None]
-            normal = slopes @ slopes.swapaxes(1, 2)
-            normal += (damping[live] + 1e-13 * np.trace(normal, axis1=1, axis2=2))[:, None, None] * eye
+            jacobian *= weights[:, None]
+            descent = np.einsum("cko,co->ck", jacobian, errors.residuals * weights)
+            free = ~(fixed | np.where(descent > 0, here >= self.upper, here <= self.lower))
+            jacobian *= free[:, :, None]
+            normal = jacobian @ jacobian.swapaxes(1, 2)
+            normal += (damping[live] + _RIDGE * np.trace(normal, axis1=1, axis2=2))[:, None, None] * eye
 
-            def towards(gaps: Array, normal: Array = normal, slopes: Array = slopes) -> Any:
-                return np.linalg.solve(normal, slopes @ np.nan_to_num(gaps)[:, :, None])[:, :, 0]
+            def least_squares_step(gaps: Array, normal: Array = normal, jacobian: Array = jacobian) -> Any:
+                return np.linalg.solve(normal, jacobian @ np.nan_to_num(gaps)[:, :, None])[:, :, 0]
 
-            # The valleys are narrow and curved, so a second solve bends the step to follow them.
-            step = towards(errors.residuals * weights)
-            bend = (self.errors(here + 0.1 * step, data).residuals - errors.residuals) * weights
-            step += towards(100 * (bend + 0.1 * np.einsum("cko,ck->co", slopes, step)))
+            # The valleys are narrow and curved, so a second solve corrects the step to follow them.
+            step = least_squares_step(errors.residuals * weights)
+            change = (self.errors(here + _PROBE * step, data).residuals - errors.residuals) * weights
+            step += least_squares_step(
+                (1 / _PROBE) ** 2 * (change + _PROBE * np.einsum("cko,ck->co", jacobian, step))
+            )
             trial = np.clip(here + step, self.lower, self.upper)
             gain = nll[live] - self.errors(trial, data).nll
             better = gain > 0
             points[live[better]], nll[live[better]] = trial[better], (nll[live] - gain)[better]
-            settled = (np.abs(gain) < tolerance) & (damping[live] < 1) | (damping[live] > 1e12)
-            damping[live] = np.maximum(damping[live] * np.where(better, 0.3, 4), 1e-10)
+            settled = (np.abs(gain) < tolerance) & (damping[live] < 1) | (damping[live] > _MOST_DAMPING)
+            damping[live] = np.maximum(
+                damping[live] * np.where(better, _AFTER_SUCCESS, _AFTER_FAILURE), _LEAST_DAMPING
+            )
             live = live[~settled]
         return points, nll
 
-    def _slopes(self, points: Array) -> Array:
+    def _jacobian(self, points: Array) -> Array:
         """Of the fitted log index, by case, coordinate and observation."""
         biomass = self.biomass(points[:, None] + 1j * _TINY_STEP * np.eye(points.shape[1]))[:, :, self.time]
-        slopes = np.nan_to_num(biomass.imag / biomass.real / _TINY_STEP, posinf=0, neginf=0)
-        return slopes - (slopes @ self._by_index)[:, :, self.index]
+        jacobian = np.nan_to_num(biomass.imag / biomass.real / _TINY_STEP, posinf=0, neginf=0)
+        return jacobian - (jacobian @ self._by_index)[:, :, self.index]
 
 
 def _averages(group_of_observation: Any, group_of_index: Any) -> Array:

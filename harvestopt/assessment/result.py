@@ -16,16 +16,37 @@ _HIGHEST_RATE = 0.95
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Printable):
+    """A fitted production model, from `fit`.
+
+    Attributes
+    ----------
+    name, model, initial : str
+    parameters : pandas.Series
+        r, K, B0, p if it is estimated, and q and sigma for each index.
+    msy, nll : float
+        The maximum sustainable yield, and the negative log-likelihood.
+    warnings : tuple of str
+    intervals : pandas.DataFrame
+        `estimate`, `lower` and `upper`, at 95%.
+    biomass : pandas.Series
+    history : pandas.DataFrame
+        By year, and for the year after.
+    residuals : pandas.DataFrame
+        A row for each observation.
+    draws : pandas.DataFrame
+        Of the bootstrap, as changes to `to_problem()` for `scenarios`.
+    """
+
     name: str
     model: str
     initial: str
-    parameters: pd.Series  # r, K, B0, p if it is estimated, and q and sigma for each index
+    parameters: pd.Series
     nll: float
     warnings: tuple[str, ...]
-    intervals: pd.DataFrame  # estimate, lower and upper, at 95%
-    history: pd.DataFrame  # by year, and for the year after
-    residuals: pd.DataFrame  # a row for each observation
-    draws: pd.DataFrame  # of the bootstrap, as changes to `to_problem()` for `scenarios`
+    intervals: pd.DataFrame
+    history: pd.DataFrame
+    residuals: pd.DataFrame
+    draws: pd.DataFrame
     _notes: tuple[str, ...]
 
     @property
@@ -67,11 +88,34 @@ class Fit(Printable):
     ) -> Problem:
         """The harvesting problem from next year's estimated stock. Its control `h` is the share of the stock caught.
 
-        price: of a unit of catch, when the catch is MSY.
-        cost: of catching a unit from an unfished stock; it rises in proportion as the stock falls.
-        floor: a share of K, below which fishing may not take the stock. By default half the level for MSY.
-        flexibility: the percentage by which the price falls for each 1% of catch above MSY. It evens the catches.
-        horizon: a finite one must end with the stock at its level for MSY, or above it.
+        Parameters
+        ----------
+        price : float, default 1
+            Of a unit of catch, when the catch is MSY.
+        cost : float, default 0
+            Of catching a unit from an unfished stock; it rises in proportion as the stock falls.
+        discount_factor : float, default 0.95
+        floor : float, optional
+            A share of K, below which fishing may not take the stock. By default half the level for MSY.
+        flexibility : float, default 0.25
+            The percentage by which the price falls for each 1% of catch above MSY. It evens the catches.
+        horizon : int or inf, default inf
+            A finite one must end with the stock at its level for MSY, or above it.
+
+        Returns
+        -------
+        Problem
+
+        Raises
+        ------
+        ProblemError
+            If an argument is out of range.
+
+        Examples
+        --------
+        >>> import harvestopt as ho
+        >>> ho.fit("simulated-stock", draws=0).to_problem(floor=0.4).parameters["floor"]
+        0.4
         """
         estimate, model = self.intervals["estimate"], MODELS[self.model]
         peak = estimate["B_msy"] / estimate["K"]

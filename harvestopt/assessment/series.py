@@ -25,6 +25,7 @@ _WORDS = {
 _WHOLE_HEADINGS = {"year": TIME_WORDS, "catch": {"c"}, "index": {"i", "it"}}
 _ABOUT_A_SERIES = {"se", "cv", "sd", "std", "err", "error", "var", "lower", "upper", "lo", "hi", "log", "ln"}
 _NOT_AN_INDEX = {"effort", "records", "unnamed"}
+_LARGEST_YEAR = 1_000_000
 _ONE_STOCK = "Give one stock, with a row for each year."
 
 
@@ -138,7 +139,7 @@ def _years(table: Table, name: str | None) -> Indices:
     years = replace(table, rows=dated).numbers(column)
     seen: dict[float, int] = {}
     for row, year in enumerate(years.tolist()):
-        if not year.is_integer() or abs(year) > 1e6:
+        if not year.is_integer() or abs(year) > _LARGEST_YEAR:
             raise ProblemError(f"{table.place(row)}: the year is {year:g}. Give a whole year.")
         if year in seen:
             first = table.place(seen[year]).split(", ")[-1]

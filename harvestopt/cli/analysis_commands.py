@@ -1,5 +1,6 @@
 """The commands that analyse a problem, and `reproduce`."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,6 +14,7 @@ from harvestopt.cli.settings import assignments, changed_problem, value_range
 from harvestopt.models.errors import ProblemError
 
 app = typer.Typer()
+log = logging.getLogger("harvestopt")
 
 
 def _under_harvest(
@@ -126,7 +128,23 @@ def reproduce(
                 raise ProblemError(f'"{out}" is a file. Give --out a folder.')
             result = ho.reproduce(paper)
             if out:
-                from harvestopt.reports.paper_figures import save_reproduction
-
-                save_reproduction(result, out)
+                _save_reproduction(result, out)
         typer.echo(result)
+
+
+def _save_reproduction(result: "ho.Reproduction", folder: Path) -> None:
+    from harvestopt.reports.figures.papers import paper_figure
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ProblemError(
+            f'The folder "{folder}" cannot be made: {error.strerror}. Choose another.'
+        ) from None
+    for ending in ("csv", "xlsx"):
+        ho.save(result, folder / f"reproduction.{ending}")
+    for name, panels in result.curves.items():
+        log.info("drawing %s", name)
+        ho.save(
+            paper_figure(name, panels), folder / f"{name.split(':')[0].replace(', Figure ', '-figure-')}.png"
+        )

@@ -8,6 +8,8 @@ import typer
 import harvestopt as ho
 from harvestopt.cli.running import deliver, explained, require_optimum
 from harvestopt.cli.settings import assignments, changed_problem, constant
+from harvestopt.models.errors import in_words
+from harvestopt.solvers.registry import DEFAULT, METHODS
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -84,7 +86,7 @@ def simulate(source: Source, settings: Settings = None, out: Out = None, plot: P
 def solve(
     source: Source,
     settings: Settings = None,
-    method: Annotated[str, typer.Option(help="ipopt, sweep, newton, dp or constant.")] = "ipopt",
+    method: Annotated[str, typer.Option(help=f"{in_words(METHODS, 'or')}.")] = DEFAULT.name,
     starts: Starts = 1,
     time_limit: TimeLimit = 300,
     option: Annotated[

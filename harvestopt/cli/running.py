@@ -80,7 +80,7 @@ def _has_an_answer(result: Any) -> bool:
 
 
 def save_figure(result: Any, path: Path) -> None:
-    from harvestopt.reports.figures import figure_of
+    from harvestopt.reports.figures.plotting import figure_of
 
     ho.save(figure_of(result), path)
 

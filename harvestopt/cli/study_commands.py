@@ -16,6 +16,7 @@ from harvestopt.cli.commands import Out, Plot, Settings, Source, TimeLimit
 from harvestopt.cli.running import deliver, fail, progress
 from harvestopt.cli.settings import assignments, changed_problem, constant, interval, values_to_try
 from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.solvers.registry import BEST_CONSTANT
 
 app = typer.Typer()
 
@@ -51,7 +52,7 @@ def scenarios(
     plot: Plot = None,
 ) -> None:
     """Solve for many values of the inputs."""
-    from harvestopt.studies.grid import INTERRUPTED
+    from harvestopt.studies.grid import Interrupted
 
     def compute() -> Any:
         if bool(vary) == bool(table):
@@ -60,13 +61,13 @@ def scenarios(
             raise ProblemError("--vary names one input twice. Give its values once, as in r=1,2,5.")
         problem = changed_problem(source, settings)
         with _workers(jobs) as executor, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Interrupted")
+            warnings.simplefilter("ignore", Interrupted)
             return ho.scenarios(
                 problem, table or changes, paths=paths, executor=executor, time_limit=time_limit
             )
 
     result = deliver(compute, out, plot, spinner=False, table=table)
-    if (result["error"] == INTERRUPTED).any():
+    if result.attrs.get("interrupted"):
         fail("Interrupted. The scenarios that were finished are kept.", 130)
     if not result["converged"].any():
         fail("No scenario was solved.", 1)
@@ -101,7 +102,7 @@ _POLICIES: dict[str, Callable[[Any], Any]] = {
     "feedback": lambda problem: ho.feedback(problem),
     "receding": lambda problem: ho.receding_horizon(problem),
     "open-loop": lambda problem: ho.solve(problem),
-    "constant": lambda problem: ho.solve(problem, "constant"),
+    "constant": lambda problem: ho.solve(problem, BEST_CONSTANT.name),
 }
 
 

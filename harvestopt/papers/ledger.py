@@ -22,6 +22,8 @@ REPRODUCED, WITH_READING, NOT_REPRODUCIBLE = (
 CONFIRMED, COUNTEREXAMPLE = "confirmed", "counterexample"
 _DRAWS = 20_000
 
+_FIXED = 1e-7  # relatively: a published formula that the map moves by less is a fixed point
+
 
 class Draws(SimpleNamespace):
     """Seeded random values for the parameters and controls named, each an attribute; the rest as in the problem."""
@@ -54,7 +56,7 @@ class Draws(SimpleNamespace):
         rows = self._rows(point)
         states = rows[:, : len(point)]
         return np.asarray(
-            (np.isclose(self._dynamics.values(rows), states, rtol=1e-7, atol=0) & (states >= 0)).all(axis=1)
+            (np.isclose(self._dynamics.values(rows), states, rtol=_FIXED, atol=0) & (states >= 0)).all(axis=1)
         )
 
     def polynomial(self, *point: Any) -> tuple[Array, Array, Array]:

@@ -22,8 +22,16 @@ log = logging.getLogger("harvestopt")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reproduction(Printable):
+    """Published results beside computed ones, from `reproduce`. `to_frame` has a row for each.
+
+    Attributes
+    ----------
+    curves : dict
+        The numbers of the papers' figures, by figure and panel.
+    """
+
     _table: pd.DataFrame
-    curves: dict[str, dict[str, pd.DataFrame]]  # by figure and panel
+    curves: dict[str, dict[str, pd.DataFrame]]
 
     def to_frame(self) -> pd.DataFrame:
         """By paper: `item`, `published`, `computed`, `verdict`, and a `note` with the reading or the reason."""
@@ -48,7 +56,28 @@ class Reproduction(Printable):
 
 @np.errstate(all="ignore")
 def reproduce(paper: str | None = None) -> Reproduction:
-    """One paper, named as in the catalogue, or all four."""
+    """Compute the examples, tables and conditions of the four papers, beside what they print.
+
+    Parameters
+    ----------
+    paper : {"stage-structured", "ricker", "fractional", "food-chain"}, optional
+        By default all four, which takes about half a minute.
+
+    Returns
+    -------
+    Reproduction
+
+    Raises
+    ------
+    ProblemError
+        If there is no such paper.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> list(ho.reproduce("stage-structured").to_frame())
+    ['item', 'published', 'computed', 'verdict', 'note']
+    """
     require_known([] if paper is None else [paper], _PAPERS, "one of the papers")
     ledgers = [Ledger(name) for name in _PAPERS if paper in (None, name)]
     for ledger in ledgers:

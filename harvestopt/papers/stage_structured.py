@@ -19,6 +19,7 @@ _EXAMPLES = (  # section 4: the point, its stocks, h, the initial state, and the
     ("boundary", 1, 0.02, (0.4, 0.2, 0.2), {"r": 1.5, "a": 0.45, "r1": 0.02, "b": 0.5, "c": 0.5, "f": 0.3}),
     ("interior", 3, 0.1, (0.8743, 2.4569, 3.96853), {"b": 0.45, "f": 0.45}),
 )
+_CLEAR = 1e-6  # nearer to the edge of a condition, rounding decides which side a case is on
 
 
 def reproduce(ledger: Ledger) -> None:
@@ -68,7 +69,7 @@ def _theorems(ledger: Ledger, problem: Problem) -> None:
         )
 
     k1, k2, k3, kind = (1 + p.r2) * m, (1 - p.r2) * (1 - loss), p.r2 * loss - 1, p.kind(0, 0, 0)
-    inside, clear = (k3 < p.c) & (p.c < np.minimum(k1, k2)), np.abs(x1) > 1e-6
+    inside, clear = (k3 < p.c) & (p.c < np.minimum(k1, k2)), np.abs(x1) > _CLEAR
     ledger.claim("Theorem 2.3 (1)", "e0 is a sink", p, inside & (x1 < 0) & clear, kind, "sink")
     ledger.claim("Theorem 2.3 (3 i)", "e0 is a saddle", p, inside & (x1 > 0) & clear, kind, "saddle")
     ledger.claim(
@@ -89,7 +90,7 @@ def _theorems(ledger: Ledger, problem: Problem) -> None:
         "Theorem 2.3 (2)", "e0 is a source", harsh, small & (x1 > 0) & clear, harsh.kind(0, 0, 0), "source"
     )
 
-    gain, kind, moderate = p.f * x1 / (1 + p.b * x1), p.kind(x1, 0, 0), (x1 > 1e-6) & (x1 < 2 - 1e-6)
+    gain, kind, moderate = p.f * x1 / (1 + p.b * x1), p.kind(x1, 0, 0), (x1 > _CLEAR) & (x1 < 2 - _CLEAR)
     m1, m3 = (1 + p.r2 - gain) * m, (p.r2 - gain) * loss - 1
     for version, m2 in (
         ("as printed", (1 - p.r2) * (1 - loss + gain)),
@@ -106,7 +107,7 @@ def _theorems(ledger: Ledger, problem: Problem) -> None:
             "saddle",
         )
         ledger.claim(
-            f"Theorem 2.4 (3 i), {version}", "e1 is a saddle", p, inside & (x1 > 2 + 1e-6), kind, "saddle"
+            f"Theorem 2.4 (3 i), {version}", "e1 is a saddle", p, inside & (x1 > 2 + _CLEAR), kind, "saddle"
         )
         edge = p.but(c=m2)
         ledger.claim(

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt import __version__
 from harvestopt.analysis.criteria import Stability
 from harvestopt.analysis.orbits import Bifurcation
 from harvestopt.analysis.portraits import PhasePortrait
@@ -26,8 +25,10 @@ from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.solution import Solution
 from harvestopt.studies.evaluation import Evaluation
 from harvestopt.studies.receding import RecedingHorizon
+from harvestopt.version import __version__
 
 FORMAT_VERSION = 1
+_OTHER_KEYS = {"kind": "its_kind", "_violations": "dangers"}  # attributes that the format calls otherwise
 _RECORDS: dict[str, type] = {
     "run": Run,
     "solution": Solution,
@@ -95,7 +96,7 @@ def _encode(value: Any) -> Any:
 
 
 def _key(attribute: str) -> str:
-    return "its_kind" if attribute == "kind" else attribute.lstrip("_")
+    return _OTHER_KEYS.get(attribute, attribute.lstrip("_"))
 
 
 def _index(index: pd.Index) -> dict[str, Any]:
@@ -153,7 +154,7 @@ def _labels(index: dict[str, Any]) -> pd.Index:
 
 
 def _series(column: dict[str, Any]) -> pd.Series:
-    dtype = {"float": float, "int": np.int64, "bool": bool, "other": None}[column["type"]]
+    dtype: Any = {"float": float, "int": np.int64, "bool": bool, "other": None}[column["type"]]
     values = list(_decode(column["values"]))
     dtype = object if any(value is pd.NA for value in values) else dtype  # pandas would make it NaN
     return pd.Series(values, name=_decode(column["name"]), dtype=dtype)

@@ -8,7 +8,28 @@ from harvestopt.models.files.text_files import read_text
 
 
 def load(source: str | os.PathLike[str]) -> Any:
-    """The problem with this catalogue name or in this TOML file, or the result that `save` wrote as JSON."""
+    """Read a problem, or a saved result.
+
+    Parameters
+    ----------
+    source : str or path
+        A name in the `catalogue`, a TOML problem file, or a JSON file that `save` wrote.
+
+    Returns
+    -------
+    Problem, or the result that was saved
+
+    Raises
+    ------
+    ProblemError
+        If there is no such problem or file, or the file cannot be read. The message names the place.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> ho.load("ricker").horizon
+    79
+    """
     path = locate(source)
     if path.suffix.lower() != ".json":
         return load_problem(path)

@@ -22,9 +22,30 @@ FIGURE_FORMATS = (".png", ".pdf", ".svg")
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result, a problem or a figure, in the format that the path's ending names.
+    """Write a result, a problem or a figure. A file is replaced whole or not at all.
 
-    A result: .csv, .xlsx, .json, .parquet, .tex or .html. A problem: .toml. A figure: .png, .pdf or .svg.
+    Parameters
+    ----------
+    result : any result, Problem or figure
+    path : str or path
+        Its ending names the format. A result: .csv, .xlsx, .json, .parquet, .tex or .html. A problem: .toml.
+        A figure: .png, .pdf or .svg. Only .json and .toml hold everything, for `load` to read back.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    ProblemError
+        If the format does not suit the result, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> ho.save(ho.solve(ho.load("ricker")), "ricker.json")
+    >>> ho.load("ricker.json").converged
+    True
     """
     writers: dict[str, Writer]
     if isinstance(result, Problem):
@@ -41,8 +62,28 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
 def report(subject: Problem | Printable, path: str | os.PathLike[str], *, catch: str | None = None) -> None:
     """Write the advice on a problem, and the evidence for it, as one HTML page that needs no network.
 
-    subject: a problem, which is then solved by `compare`; or a comparison or a solution that you have.
-    catch: the expression for the yield, as in `reference_points`.
+    Parameters
+    ----------
+    subject : Problem, Comparison or Solution
+        A problem is first solved by `compare`.
+    path : str or path
+        Ending in .html.
+    catch : str, optional
+        The expression for the yield, as in `reference_points`.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> ho.report(ho.load("gordon-schaefer"), "advice.html")
     """
     if not isinstance(subject, Printable):
         require_problem(subject, "report")
@@ -88,7 +129,7 @@ def destination(path: str | os.PathLike[str], endings: Iterable[str], sparing: I
 
 
 def _write_html(result: Any, file: Path, catch: str | None = None) -> None:
-    from harvestopt.reports.advice import html_of  # it needs matplotlib
+    from harvestopt.reports.html.advice import html_of  # it needs matplotlib
 
     file.write_text(html_of(result, catch), encoding="utf-8")
 

@@ -106,7 +106,7 @@ def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
     if not columns:
         raise ProblemError(f"{table.label} has no headings. Give a column for each input to vary.")
     frame = pd.concat(columns, axis=1)
-    if "scenario" in frame and "scenario" not in inputs:
+    if list(frame).count("scenario") == 1 and "scenario" not in inputs:
         labels = frame.pop("scenario")
         frame.index = labels.astype(int) if labels.str.fullmatch(r"0|[1-9][0-9]{0,17}").all() else labels
     return frame

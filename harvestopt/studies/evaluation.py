@@ -1,4 +1,4 @@
-"""`evaluate`: policies run against the same draws of the shocks, so that their differences are not luck."""
+"""`evaluate`: policies run against the same draws of the shocks, so that chance cancels in their differences."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -21,17 +21,31 @@ from harvestopt.studies.rules import Rule, read_rule
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _DEFAULT_LIMIT = 0.2  # of the first state's initial value
+_CUT_BACK = 1e-6  # of a control; less is rounding at a constraint
 _BROKEN = 1e-6  # of the largest slack met
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Evaluation(Printable):
+    """Policies run against the same shocks, from `evaluate`. `to_frame` has a row for each.
+
+    Attributes
+    ----------
+    problem : Problem
+    seed, limit, catch
+        As they were used.
+    rewards : pandas.DataFrame
+        The discounted reward, with a row for each run and a column for each policy.
+    bands : pandas.DataFrame
+        Quantiles over the runs, by policy, period and quantity.
+    """
+
     problem: Problem
     seed: int
     limit: Mapping[str, float]
     catch: str
-    rewards: pd.DataFrame  # the discounted reward, a row for each run and a column for each policy
-    bands: pd.DataFrame  # quantiles over the runs, by policy, period and quantity
+    rewards: pd.DataFrame
+    bands: pd.DataFrame
     _table: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
@@ -82,13 +96,41 @@ def evaluate(
     catch: str | None = None,
     progress: bool = True,
 ) -> Evaluation:
-    """Simulate policies under the problem's shocks. A catch is cut back to what is there.
+    """Simulate policies against the same draws of the problem's shocks. A catch is cut back to what is there.
 
-    policies: by name, each a result of `feedback`, `receding_horizon` or `solve`; controls as for `simulate`;
-        or a function of the state, and of `t` if it takes that, that returns the controls by name.
-    periods: by default the horizon, or if that is infinite, the periods that weigh more than 1e-6.
-    limit: the stock levels for `risk`, by state. By default a fifth of the first state's initial value.
-    catch: the expression that counts as harvest. By default the definition `catch`, or else the first control.
+    Parameters
+    ----------
+    problem : Problem
+    policies : mapping, or one policy
+        By name. Each is a result of `feedback`, `receding_horizon` or `solve`; controls as for `simulate`; a number,
+        which every control takes; or a function of the state, and of `t` if it takes that, that returns the controls.
+    runs : int, default 1000
+    seed : int, default 0
+    periods : int, optional
+        By default the horizon, or if that is infinite, the periods that weigh more than 1e-6.
+    limit : float or mapping, optional
+        The stock levels for `risk`, by state. By default a fifth of the first state's initial value.
+    catch : str, optional
+        The expression that counts as harvest. By default the definition `catch`, or else the first control.
+    progress : bool, default True
+        Show a bar, in a terminal or a notebook.
+
+    Returns
+    -------
+    Evaluation
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or a policy does not fit the problem.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> noisy = ho.load("ricker-single").replace(shocks={"r": {"distribution": "uniform", "low": 1.4, "high": 1.8}})
+    >>> table = ho.evaluate(noisy, {"light": 0.02, "steady": 0.2}, runs=200).to_frame()
+    >>> table["mean"].idxmax()
+    'steady'
     """
     require_controls(require_problem(problem, "evaluate"))
     runs, seed = fields.whole_number(runs, "runs", least=1), fields.whole_number(seed, "seed", least=0)
@@ -213,7 +255,7 @@ def _simulate(
         bands[t] = _quantiles(np.vstack([states.T, step.extra.T]), levels)
         taken += step.extra.mean()
         changed += 0 if harvest is None else np.abs(step.extra - harvest).mean()
-        cut += (np.abs(controls - wanted) > 1e-6 * np.abs(wanted)).any(axis=1).mean()
+        cut += (np.abs(controls - wanted) > _CUT_BACK * np.abs(wanted)).any(axis=1).mean()
         lost = ~np.isfinite(step.states.sum(axis=1))
         rewards += np.where(lost, np.nan, problem.discount_factor**t * step.reward)
         states, harvest = np.where(lost[:, None], states, step.states), step.extra

@@ -1,7 +1,7 @@
 """`scenarios`: the optimum under each of many changes to a problem's numbers.
 
 The work comes in tasks that do not depend on who runs them, so every executor gives the same table. Batches
-go to Newton's method, and each scenario that it does not certify becomes a task of its own for `solve`.
+go to the method that takes batches, and each scenario that it does not certify becomes a task of its own for `solve`.
 """
 
 import warnings
@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import closing, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,9 @@ from harvestopt.models import limits
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import TIME_LIMIT, read_time_limit
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem.horizon import shown_periods, solved_periods
+from harvestopt.models.problem.horizon import shown_periods
 from harvestopt.models.problem.problem import Problem, harvest_names, require_controls, require_problem
-from harvestopt.solvers.newton.family import BATCH_PERIODS, Family
+from harvestopt.solvers.registry import BATCHED, DEFAULT
 from harvestopt.solvers.solve import solve
 from harvestopt.studies.changes import changed, inputs_of, read_changes
 from harvestopt.studies.progress import progress_bar
@@ -28,6 +28,15 @@ from harvestopt.studies.progress import progress_bar
 INTERRUPTED = "Interrupted before this scenario was solved."
 _BATCHES_IN_A_TASK = 4
 Rows = dict[int, dict[str, Any]]
+
+
+class Interrupted(UserWarning):
+    """Ctrl-C left some scenarios unsolved."""
+
+
+class _Submits(Protocol):
+    @property
+    def submit(self) -> Callable[..., Any]: ...
 
 
 class _Outcome(NamedTuple):
@@ -43,23 +52,47 @@ def scenarios(
     changes: Any,
     *,
     paths: bool = False,
-    executor: Executor | None = None,
+    executor: Executor | _Submits | None = None,
     time_limit: float | None = TIME_LIMIT,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Solve under each change to parameters, initial states, `discount_factor` or `horizon`.
+    """Solve under each of many changes to parameters, initial states, `discount_factor` or `horizon`.
 
-    changes: lists of values by name, of which every combination is solved, or a DataFrame or file of rows.
-    paths: give a row for each period of each scenario, instead of one for each scenario.
-    executor: any `concurrent.futures` executor, or a Dask client.
-    time_limit: in seconds, for each scenario that needs IPOPT.
-    progress: show a bar, in a terminal or a notebook.
+    Parameters
+    ----------
+    problem : Problem
+    changes : mapping, DataFrame or path
+        Lists of values by name, of which every combination is solved; or a table with a row for each scenario.
+    paths : bool, default False
+        Give a row for each period of each scenario, instead of one for each scenario.
+    executor : concurrent.futures.Executor or Dask client, optional
+        To spread the work. The table is the same whichever runs it.
+    time_limit : float or None, default 300
+        In seconds, for each scenario that cannot be solved in a batch.
+    progress : bool, default True
+        Show a bar, in a terminal or a notebook.
 
-    A scenario that fails is a row with its `error`. After Ctrl-C the finished rows are returned, with a warning.
+    Returns
+    -------
+    pandas.DataFrame
+        The changes, `objective`, `converged`, `error` and `method`, the first and mean harvests, the final states.
+        A scenario that fails is a row with its `error`. After Ctrl-C the finished rows are returned, with a warning.
+
+    Raises
+    ------
+    ProblemError
+        If the changes cannot be read, or name something that is not an input.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> table = ho.scenarios(ho.load("gordon-schaefer"), {"r": [0.3, 0.4], "price": [800, 900]})
+    >>> table["converged"].tolist()
+    [True, True, True, True]
     """
     require_controls(require_problem(problem, "scenarios"))
     table = read_changes(problem, changes)
-    executor = _read_executor(executor)
+    pool = _read_executor(executor)
     if paths:
         size = len(table) * shown_periods(problem) * len(_path_columns(problem))
         limits.require_at_most(size, limits.NUMBERS_KEPT, "The size of the paths", "Ask for fewer at a time.")
@@ -68,17 +101,19 @@ def scenarios(
     outcomes = [_Outcome(INTERRUPTED)] * len(table)
     frame(problem, table[:1], outcomes[:1])  # so that a clash of names shows before the work
     rows: Rows = dict(enumerate(table[varied].to_dict("records")))
-    family = Family(problem, [name for name in varied if name in problem.parameters], len(rows))
-    size = max(1, BATCH_PERIODS // solved_periods(problem)) * _BATCHES_IN_A_TASK
+    batch_solver = BATCHED.batch_solver_class()(
+        problem, [name for name in varied if name in problem.parameters], len(rows)
+    )
+    size = batch_solver.batch_size * _BATCHES_IN_A_TASK
     rounds = (
-        (partial(_together, family, paths), size),
+        (partial(_together, batch_solver, paths), size),
         (partial(_alone, problem, paths, read_time_limit(time_limit)), 1),
     )
     with suppress(KeyboardInterrupt), progress_bar("scenarios", len(rows), progress) as advance:
         for work, size in rounds:
             waiting = list(rows.items())
             tasks = [dict(waiting[k : k + size]) for k in range(0, len(waiting), size)]
-            with closing(_run(work, tasks, executor)) as results:
+            with closing(_run(work, tasks, pool)) as results:
                 for finished in results:
                     for number, outcome in finished.items():
                         outcomes[number] = outcome
@@ -86,7 +121,9 @@ def scenarios(
                     advance(len(finished))
     if rows:
         warnings.warn(
-            f"Interrupted: {len(rows):,} of {len(table):,} scenarios were not solved.", stacklevel=2
+            f"Interrupted: {len(rows):,} of {len(table):,} scenarios were not solved.",
+            Interrupted,
+            stacklevel=2,
         )
     result = frame(problem, table, outcomes)
     result.attrs = {
@@ -96,6 +133,8 @@ def scenarios(
         "states": list(problem.states),
         "controls": harvest_names(problem),
     }
+    if rows:
+        result.attrs["interrupted"] = True
     return result
 
 
@@ -133,17 +172,17 @@ def _lost(task: Rows, error: Exception) -> dict[int, _Outcome]:
     return dict.fromkeys(task, _Outcome(f"The executor failed: {error!r}. Run these rows again."))
 
 
-def _together(family: Family, paths: bool, rows: Rows) -> dict[int, _Outcome]:
+def _together(solver: Any, paths: bool, rows: Rows) -> dict[int, _Outcome]:
     outcomes, problems = {}, {}
     for number, row in rows.items():
         try:
-            problems[number] = changed(family.base, row)
+            problems[number] = changed(solver.base, row)
         except ProblemError as error:
             outcomes[number] = _Outcome(str(error))
     with suppress(ProblemError):  # an equation may have derivatives only once its parameters are numbers
-        for number, optimum in zip(problems, family.solve(list(problems.values())), strict=True):
+        for number, optimum in zip(problems, solver.solve(list(problems.values())), strict=True):
             if optimum:
-                outcomes[number] = _solved(family.base, "newton", *optimum, paths)
+                outcomes[number] = _solved(solver.base, BATCHED.name, optimum.objective, optimum.table, paths)
     return outcomes
 
 
@@ -152,8 +191,8 @@ def _alone(base: Problem, paths: bool, time_limit: float, rows: Rows) -> dict[in
     try:
         solution = solve(changed(base, row), time_limit=time_limit)
     except Exception as error:  # whatever one scenario meets must not cost the others
-        return {number: _Outcome(str(error) or repr(error), "ipopt")}
-    return {number: _solved(base, "ipopt", solution.objective, solution.to_frame().to_numpy(), paths)}
+        return {number: _Outcome(str(error) or repr(error), DEFAULT.name)}
+    return {number: _solved(base, solution.method, solution.objective, solution.to_frame().to_numpy(), paths)}
 
 
 def _solved(problem: Problem, method: str, objective: float, table: Array, paths: bool) -> _Outcome:

@@ -26,10 +26,10 @@ from harvestopt.models.problem.problem import (
     require_problem,
 )
 from harvestopt.solvers.dp.policy import by_name, read_state
-from harvestopt.solvers.newton.family import Family
+from harvestopt.solvers.registry import BATCHED
 from harvestopt.solvers.solve import solve
 
-_LAST_WEIGHT = 1e-3
+_LAST_WEIGHT = 1e-3  # later periods hardly change a plan's first control
 _EQUATIONS = (
     "definitions",
     "dynamics",
@@ -42,10 +42,30 @@ _EQUATIONS = (
 
 
 def receding_horizon(problem: Problem, lookahead: int | None = None) -> "RecedingHorizon":
-    """A policy for any number of states: at each call it solves the problem from the state given.
+    """A policy for any number of states: at each call it solves the problem again, with the shocks at their mean.
 
-    lookahead: the periods in each plan, with the terminal reward and constraints at their end. By default, all
-    that remain, or on an infinite horizon those that weigh more than 1e-3.
+    Parameters
+    ----------
+    problem : Problem
+    lookahead : int, optional
+        The periods in each plan, with the terminal reward and constraints at their end. By default, all that remain,
+        or on an infinite horizon those that weigh more than 1e-3.
+
+    Returns
+    -------
+    RecedingHorizon
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or the problem has no controls.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> policy = ho.receding_horizon(ho.load("ricker-single"), lookahead=10)
+    >>> round(policy({"x": 0.5})["E"], 2)
+    0.4
     """
     require_controls(require_problem(problem, "receding_horizon"))
     if lookahead is None:
@@ -58,6 +78,14 @@ def receding_horizon(problem: Problem, lookahead: int | None = None) -> "Recedin
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RecedingHorizon(Printable):
+    """A policy from `receding_horizon`. Call it with a state to get the first controls of the best plan.
+
+    Attributes
+    ----------
+    problem : Problem
+    lookahead : int
+    """
+
     problem: Problem
     lookahead: int
 
@@ -109,15 +137,15 @@ class Planner:
 
     policy: RecedingHorizon
     failures: int = 0
-    _family: Family | None = None
+    _batch_solver: Any = None
     _plans: list[Array] = field(default_factory=list)  # states and controls by time
     _period: int = 0
 
     def controls(self, states: Array, t: int, *, check: bool = False) -> Array:
         """Without `check`, a plan that fails is counted, and its last iterate is followed."""
         problem, n = self.policy._remaining(t), states.shape[1]
-        if self._family is None or equations_of(problem).uses("t"):
-            self._family = Family(problem, [], len(states))
+        if self._batch_solver is None or equations_of(problem).uses("t"):
+            self._batch_solver = BATCHED.batch_solver_class()(problem, [], len(states))
         distinct, first, which = np.unique(states, axis=0, return_index=True, return_inverse=True)
         problems = [problem.replace(states=dict(zip(problem.states, row, strict=True))) for row in distinct]
         guesses = None
@@ -125,17 +153,17 @@ class Planner:
             times = np.minimum(np.arange(1, problem.horizon + 2), len(self._plans[0]) - 2)
             guesses = np.array([self._plans[run][times] for run in first])
         plans = []
-        for k, optimum in enumerate(self._family.solve(problems, guesses)):
+        for k, optimum in enumerate(self._batch_solver.solve(problems, guesses)):
             table = (
                 optimum.table
                 if optimum
-                else self._by_ipopt(problems[k], None if guesses is None else guesses[k], check)
+                else self._alone(problems[k], None if guesses is None else guesses[k], check)
             )
             plans.append(table[:, : n + len(problem.controls)])
         self._plans, self._period = [plans[k] for k in which.ravel()], t
         return np.array([plan[0, n:] for plan in self._plans])
 
-    def _by_ipopt(self, problem: Problem, plan: Array | None, check: bool) -> Array:
+    def _alone(self, problem: Problem, plan: Array | None, check: bool) -> Array:
         solution = None
         if plan is not None and np.isfinite(plan).all():
             guess = dict(zip(problem.controls, plan[:-1, len(problem.states) :].T, strict=True))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestopt.models.arrays import Array, Mask, with_columns
+from harvestopt.models.arrays import TINY, Array, Mask, with_columns
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.expressions.kinks import SHARP
@@ -16,6 +16,7 @@ from harvestopt.models.problem.problem import Problem
 from harvestopt.models.problem.timeline import Path, Timeline
 
 ROUNDING = 1e-11  # a stock this far below zero, relative to its size, is zero
+_LEAST_SIZE = 1e-6  # of a variable's usual size, so that a constraint on one that is zero has a scale
 
 
 class Requirement(NamedTuple):
@@ -31,17 +32,16 @@ class Requirement(NamedTuple):
         reverse = np.array([relation.comparison == ">=" for relation in self.relations])
         return np.where(reverse, right, left), np.where(reverse, left, right)
 
-    def shortfall(self, rows: Array, sizes: Array) -> Array:
+    def violations(self, rows: Array, sizes: Array) -> Array:
         """By how much each relation is broken in each row, relative to the size of what it compares."""
         low, high = self.sides(rows)
         equality = np.array([relation.comparison == "==" for relation in self.relations])
         gap = np.where(equality, np.abs(low - high), np.maximum(low - high, 0))
-        slopes = self.kernel.jacobian
-        moves = np.abs(slopes.values(with_columns(rows, np.full(self.kernel.kinks, SHARP))))
-        reach = (moves * (np.abs(rows) + 1e-6 * sizes)[:, slopes.j]) @ np.eye(len(self.relations))[
-            slopes.i % len(self.relations)
-        ]
-        return np.nan_to_num(gap / np.fmax(np.abs(low) + np.abs(high) + reach, 1e-300), nan=np.inf)
+        jacobian, count = self.kernel.jacobian, len(self.relations)
+        entries = np.abs(jacobian.values(with_columns(rows, np.full(self.kernel.kinks, SHARP))))
+        terms = entries * (np.abs(rows) + _LEAST_SIZE * sizes)[:, jacobian.j]
+        term_sizes = terms @ np.eye(count)[jacobian.i % count]
+        return np.nan_to_num(gap / np.fmax(np.abs(low) + np.abs(high) + term_sizes, TINY), nan=np.inf)
 
 
 class Stage(Timeline):

@@ -1,6 +1,6 @@
 """One period with its shocks as inputs, for many states at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from harvestopt.models.problem.layout import Layout
 from harvestopt.models.problem.problem import Problem, equations_of
 
 _HALVINGS = 42
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of a constraint's sides; about what so many halvings resolve
+_LEAST_PROBABILITY = 1e-16  # the quantile at zero may be infinite
 _ROWS = 10_000  # expected in a call
 
 
@@ -44,11 +45,8 @@ class Transition(Layout):
         self._last_floors = self._compile([*always, *map(_slack, equations.terminal_constraints)])
 
     def step(self, states: Array, controls: Array, t: int, draws: Array) -> Step:
-        outputs, n, end = (
-            self._call(self._step, states, controls, t, draws),
-            len(self.initial),
-            self._extra_from,
-        )
+        outputs = self._call(self._step, states, controls, t, draws)
+        n, end = len(self.initial), self._extra_from
         return Step(outputs[..., :n], outputs[..., n], outputs[..., n + 1 : end], outputs[..., end:])
 
     def terminal_reward(self, states: Array, t: int) -> Array:
@@ -67,28 +65,39 @@ class Transition(Layout):
         """
         controls = np.clip(wanted, self.lower, self.upper)
         step = self.step(states, controls, t, draws)
-        at_first = self._broken(step)
-        if len(short := np.flatnonzero(at_first.any(axis=1))):
-            here, luck, reach = states[short], draws[short], controls[short] - self.origin
+        violated = self._broken(step)
+        if len(short := np.flatnonzero(violated.any(axis=1))):
+            here, own_draws, harvest = states[short], draws[short], controls[short] - self.origin
 
             def tried(share: Array, among: Mask | slice = slice(None)) -> Step:
-                return self.step(here[among], self.origin + share[among, None] * reach[among], t, luck[among])
+                return self.step(
+                    here[among], self.origin + share[among, None] * harvest[among], t, own_draws[among]
+                )
 
-            low, high = np.zeros(len(short)), np.ones(len(short))
-            helped = ~self._broken(tried(low))
-            low[~(at_first[short] & helped).any(axis=1)] = 1
-            high[(low == 0) & (self._broken(tried(high / 2**_HALVINGS)) & helped).any(axis=1)] = 0
-            for _ in range(_HALVINGS if (open_ := low < high).any() else 0):
-                middle = (low + high) / 2
-                broken = (self._broken(tried(middle, open_)) & helped[open_]).any(axis=1)
-                high[open_] = np.where(broken, middle[open_], high[open_])
-                low[open_] = np.where(broken, low[open_], middle[open_])
-            controls[short] = np.where(low[:, None] < 1, self.origin + low[:, None] * reach, controls[short])
+            low, high = self._bisect(tried, violated[short])
+            controls[short] = np.where(
+                low[:, None] < 1, self.origin + low[:, None] * harvest, controls[short]
+            )
             for whole, part in zip(step, tried(low), strict=True):
                 whole[short] = part
             # What rounding leaves of an emptied stock must not grow back.
             step.states[short] = np.where(self.stocks & (tried(high).states <= 0), 0, step.states[short])
         return controls, step
+
+    def _bisect(self, tried: Callable[..., Step], violated: Mask) -> tuple[Array, Array]:
+        """Shares of the harvest that bracket the largest one to keep all that no harvest would keep."""
+        low, high = np.zeros(len(violated)), np.ones(len(violated))
+        can_hold = ~self._broken(tried(low))
+        low[~(violated & can_hold).any(axis=1)] = 1
+        least_is_too_much = (self._broken(tried(high / 2**_HALVINGS)) & can_hold).any(axis=1)
+        high[(low == 0) & least_is_too_much] = 0
+        undecided = low < high
+        for _ in range(_HALVINGS if undecided.any() else 0):
+            middle = (low + high) / 2
+            broken = (self._broken(tried(middle, undecided)) & can_hold[undecided]).any(axis=1)
+            high[undecided] = np.where(broken, middle[undecided], high[undecided])
+            low[undecided] = np.where(broken, low[undecided], middle[undecided])
+        return low, high
 
     def _broken(self, step: Step) -> Mask:
         return np.hstack([np.isnan(step.states) | (self.stocks & (step.states < 0)), ~(step.slacks >= 0)])
@@ -111,14 +120,14 @@ class Transition(Layout):
 
 
 def _slack(relation: Relation) -> Tree:
-    """Not negative where the relation holds to rounding: no smaller harvest may mend a miss of that size."""
+    """Not negative where the relation holds to rounding: no smaller harvest may mend a violation of that size."""
     slack = ("neg", ("abs", relation.slack)) if relation.comparison == "==" else relation.slack
     return ("+", slack, ("*", _ROUNDING, ("+", ("abs", relation.left), ("abs", relation.right))))
 
 
 def draw_shocks(problem: Problem, runs: int, seed: int, t: int) -> Array:
-    """A row for each run. A run's luck depends on the seed and the period alone, not on how many runs there are."""
-    uniform = np.random.default_rng([seed, t]).uniform(1e-16, 1, (runs, len(problem.shocks)))
+    """A row for each run. A run's draws depend on the seed and the period alone, not on how many runs there are."""
+    uniform = np.random.default_rng([seed, t]).uniform(_LEAST_PROBABILITY, 1, (runs, len(problem.shocks)))
     for k, shock in enumerate(problem.shocks.values()):
         uniform[:, k] = shock.quantiles(uniform[:, k])
     return uniform

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any, TypeAlias
 
-from harvestopt.models.expressions.operators import OPERATORS, calculate
+from harvestopt.models.expressions.operators import FUNCTIONS, OPERATORS, calculate
 from harvestopt.models.expressions.tree import Tree, fold_all
 
 INPUT = "input"
@@ -55,7 +55,7 @@ class Graph:
         """The `apply` of a fold."""
         if Node not in map(type, arguments) and operation in OPERATORS:
             return calculate(operation, arguments)
-        if len(arguments) > 2 and operation in ("min", "max"):
+        if len(arguments) > 2 and operation in FUNCTIONS:
             return reduce(lambda a, b: self.apply(operation, [a, b]), arguments)
         return self.node(operation, *arguments)
 

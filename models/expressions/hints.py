@@ -24,6 +24,7 @@ _OTHER_SPELLINGS = {
     "pmin": "min",
     "pmax": "max",
     "fabs": "abs",
+    "arctan": "atan",
 }
 _JUMPING = {
     "sign",
@@ -85,6 +86,8 @@ def about_name(name: str, roles: Mapping[str, str]) -> str:
         if roles.get(stem) in ("state", "control"):
             initial = suffix in ("0", "init", "initial")
             return f'For the initial value of {stem}, add "{name}" to parameters.' if initial else _PERIODS
+    if name in FUNCTIONS:
+        return f'For the function write {name}(...), or else add "{name}" to parameters.'
     if name == "e" and "E" not in roles:
         return 'For the exponential write exp(...), or else add "e" to parameters.'
     others = {known: role for known, role in roles.items() if known != "t"}

@@ -84,15 +84,15 @@ def _excess(gap: Any, width: Any) -> Any:
     return 0.5 * width * (width / (np.hypot(gap, width) + np.abs(gap)))
 
 
-_FUNCTIONS = {name: entry.on_arrays for name, entry in OPERATORS.items()}
-_FUNCTIONS |= {ROUNDED_MAX: _rounded_max, OFF_ZERO: off_zero}
+_OWN_FUNCTIONS: dict[str, Callable[..., Any]] = {ROUNDED_MAX: _rounded_max, OFF_ZERO: off_zero}
 
 
 def _values(graph: Graph, columns: Array) -> dict[Operand, Any]:
     values: dict[Operand, Any] = dict(zip(graph.inputs, columns, strict=True))
     for node in graph.nodes:
         if node.operation != INPUT:
-            values[node] = _FUNCTIONS[node.operation](*map(values.get, node.arguments, node.arguments))
+            function = _OWN_FUNCTIONS.get(node.operation) or OPERATORS[node.operation].on_arrays
+            values[node] = function(*map(values.get, node.arguments, node.arguments))
     return values
 
 

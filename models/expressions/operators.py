@@ -23,6 +23,7 @@ class Operator(NamedTuple):
     first_and_second: Callable[[Any, Any], tuple[Any, Any]] | None = None
     symbolic: Callable[..., Any] | None = None  # from a library and the arguments, if it has no such name
     several_arguments: bool = False
+    reserved: bool = False  # no user may take its name; any other is a function only before a bracket
     kinked: bool = False  # its derivative jumps
     singular_at_zero: bool = False  # it or its derivative is infinite there
     typeset: str = ""  # MathML around the arguments, if it is not written name(...)
@@ -45,13 +46,14 @@ ARITHMETIC = {
     "^": Operator(math.pow, np.power),
 }
 FUNCTIONS = {
-    "exp": Operator(math.exp, np.exp, "exp(a)", lambda a, f: (f, f)),
+    "exp": Operator(math.exp, np.exp, "exp(a)", lambda a, f: (f, f), reserved=True),
     "log": Operator(
         math.log,
         np.log,
         "1/a",
         lambda a, f: (1 / a, -1 / a**2),
         singular_at_zero=True,
+        reserved=True,
         typeset="<mi>ln</mi><mrow><mo>(</mo>{}<mo>)</mo></mrow>",
     ),
     "sqrt": Operator(
@@ -60,19 +62,65 @@ FUNCTIONS = {
         "0.5/sqrt(a)",
         lambda a, f: (0.5 / f, -0.25 / (a * f)),
         singular_at_zero=True,
+        reserved=True,
         typeset="<msqrt>{}</msqrt>",
     ),
-    "sin": Operator(math.sin, np.sin, "cos(a)", lambda a, f: (np.cos(a), -f)),
-    "cos": Operator(math.cos, np.cos, "-sin(a)", lambda a, f: (-np.sin(a), -f)),
+    "sin": Operator(math.sin, np.sin, "cos(a)", lambda a, f: (np.cos(a), -f), reserved=True),
+    "cos": Operator(math.cos, np.cos, "-sin(a)", lambda a, f: (-np.sin(a), -f), reserved=True),
     "tanh": Operator(
-        math.tanh, np.tanh, "1 - tanh(a)^2", lambda a, f: (np.cosh(a) ** -2, -2 * f * np.cosh(a) ** -2)
+        math.tanh,
+        np.tanh,
+        "1 - tanh(a)^2",
+        lambda a, f: (np.cosh(a) ** -2, -2 * f * np.cosh(a) ** -2),
+        reserved=True,
     ),
-    "min": Operator(min, np.minimum, symbolic=lambda on, *a: on.Min(*a), several_arguments=True, kinked=True),
-    "max": Operator(max, np.maximum, symbolic=lambda on, *a: on.Max(*a), several_arguments=True, kinked=True),
+    "log10": Operator(
+        math.log10,
+        np.log10,
+        "1/(log(10)*a)",
+        lambda a, f: (math.log10(math.e) / a, -math.log10(math.e) / a**2),
+        symbolic=lambda on, a: on.log(a) / on.log(10),
+        singular_at_zero=True,
+        typeset="<msub><mi>log</mi><mn>10</mn></msub><mrow><mo>(</mo>{}<mo>)</mo></mrow>",
+    ),
+    "tan": Operator(math.tan, np.tan, "1/cos(a)^2", lambda a, f: (1 + f**2, 2 * f * (1 + f**2))),
+    "atan": Operator(
+        math.atan, np.arctan, "1/(1 + a^2)", lambda a, f: (1 / (1 + a**2), -2 * a / (1 + a**2) ** 2)
+    ),
+    "sinh": Operator(math.sinh, np.sinh, "cosh(a)", lambda a, f: (np.cosh(a), f)),
+    "cosh": Operator(math.cosh, np.cosh, "sinh(a)", lambda a, f: (np.sinh(a), f)),
+    "erf": Operator(
+        math.erf,
+        _special("erf"),
+        "2/sqrt(pi)*exp(-a^2)",
+        lambda a, f: (np.exp(-a * a) / math.sqrt(math.pi / 4), -a * np.exp(-a * a) / math.sqrt(math.pi / 16)),
+    ),
+    "min": Operator(
+        min,
+        np.minimum,
+        symbolic=lambda on, *a: on.Min(*a),
+        several_arguments=True,
+        reserved=True,
+        kinked=True,
+    ),
+    "max": Operator(
+        max,
+        np.maximum,
+        symbolic=lambda on, *a: on.Max(*a),
+        several_arguments=True,
+        reserved=True,
+        kinked=True,
+    ),
     "abs": Operator(
-        abs, np.abs, symbolic=lambda on, a: on.Abs(a), kinked=True, typeset="<mo>|</mo>{}<mo>|</mo>"
+        abs,
+        np.abs,
+        symbolic=lambda on, a: on.Abs(a),
+        reserved=True,
+        kinked=True,
+        typeset="<mo>|</mo>{}<mo>|</mo>",
     ),
 }
+RESERVED = [name for name, entry in FUNCTIONS.items() if entry.reserved]
 # The Caputo scheme takes Γ of its order, which is never a variable. Users cannot call it.
 OPERATORS = ARITHMETIC | FUNCTIONS | {"gamma": Operator(math.gamma, _special("gamma"))}
 

@@ -15,7 +15,7 @@ from typing import NamedTuple, NoReturn
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.hints import CONDITIONS, JUMPS, about_call, about_symbol
-from harvestopt.models.expressions.operators import FUNCTIONS
+from harvestopt.models.expressions.operators import FUNCTIONS, RESERVED
 from harvestopt.models.expressions.tree import Tree
 
 NAME = re.compile(r"[^\W\d]\w*")
@@ -144,7 +144,7 @@ class _Parser:
         if not NAME.match(self.token):
             self.fail("A number, a name or an opening bracket belongs there.")
         name = self.take()
-        if self.token == "(" or name in FUNCTIONS:
+        if self.token == "(" or name in RESERVED:
             return self.call(name)
         return math.pi if name == "pi" else name
 
@@ -159,7 +159,7 @@ class _Parser:
         while self.token == ",":
             self.take()
             arguments.append(self.sum())
-        several = name in ("min", "max")
+        several = FUNCTIONS[name].several_arguments
         if self.token == ")" and several != (len(arguments) > 1):
             self.fail(f"{name} takes {'two or more arguments' if several else 'one argument'}.")
         self.expect(")")

@@ -17,7 +17,24 @@ _CATALOGUE = Path(__file__).parents[1] / "catalogue"
 
 
 def catalogue() -> pd.DataFrame:
-    """The problems that `load` knows by name, indexed by that name."""
+    """The problems that `load` knows by name.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By name: each problem's states, controls, horizon, description and source.
+
+    Raises
+    ------
+    ProblemError
+        Only if a file of the installation is damaged.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> ho.catalogue().loc["ricker", "states"]
+    'x, y'
+    """
     problems = [load_problem(path) for path in _shipped().values()]
     return pd.DataFrame(
         [(", ".join(p.states), ", ".join(p.controls), p.horizon, p.description, p.source) for p in problems],

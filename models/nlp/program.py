@@ -24,6 +24,7 @@ from harvestopt.models.expressions.graph import Graph
 from harvestopt.models.expressions.kinks import SHARP
 
 FEASIBILITY_TOLERANCE = 1e-7  # of a constraint's size; IPOPT's own tolerance is ten times tighter
+_LARGEST_LOG_WEIGHT = 575  # about 1e250, which leaves room to multiply without overflow
 _Table = TypeVar("_Table", "Variables", "Rows")
 
 
@@ -139,8 +140,8 @@ class Program:
     def jacobian(self, point: Array) -> Array:
         parts = [self.linear.coefficients]
         for block, widths in zip(self.blocks, self.widths, strict=True):
-            slopes = block.evaluator.jacobian.values(with_columns(block.inputs(point), widths))
-            parts.append(slopes * block.coefficients[:, None])
+            entries = block.evaluator.jacobian.values(with_columns(block.inputs(point), widths))
+            parts.append(entries * block.coefficients[:, None])
         return _joined(parts)
 
     def hessian(self, point: Array, weights: Array) -> Array:
@@ -159,7 +160,7 @@ class Program:
     def discount(self, periods: NDArray[Any]) -> Array:
         if self.discount_factor == 1:
             return np.ones(len(periods))
-        return np.exp(np.minimum(periods * np.log(self.discount_factor), 575))  # at most 1e250
+        return np.exp(np.minimum(periods * np.log(self.discount_factor), _LARGEST_LOG_WEIGHT))
 
     def copy_of(self, count: int) -> Indices:
         """The copy to which each of the variables, or each of the rows, belongs."""

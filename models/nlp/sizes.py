@@ -5,7 +5,9 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.nlp.program import Kind, Program, maxima, sums
 
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 1e-4  # of the size that its effects suggest: a smaller value says nothing of the units
+_ROUNDING = 1e-9  # of a term: what may be left of the others when it is taken from their sum
+_PASSES = 3  # a size found in one pass can give another in the next
 
 
 def variable_sizes(
@@ -20,23 +22,25 @@ def variable_sizes(
     group = variables.group * program.copies + program.copy_of(len(point))
     count = int(group.max()) + 1
     row, column = program.jacobian_rows, program.jacobian_columns
-    slope = np.abs(program.jacobian(point) if jacobian is None else jacobian)
-    slope[~np.isfinite(slope)] = 0
+    entries = np.abs(program.jacobian(point) if jacobian is None else jacobian)
+    entries[~np.isfinite(entries)] = 0
     observed = maxima(group, np.maximum(np.abs(point), at_least), count)
     is_state = maxima(group, variables.is_state.astype(float), count) > 0
     span = maxima(group, variables.upper - variables.lower, count)
-    constraint, mover, moved = (rows.kind != Kind.OBJECTIVE)[row], group[column], group[rows.state][row]
-    inflow = (rows.state >= 0)[row] & (moved != mover)
+    # For each entry of the Jacobian: the group of its variable, and of the state that its row gives.
+    source, target = group[column], group[rows.state][row]
+    in_constraint = (rows.kind != Kind.OBJECTIVE)[row]
+    is_inflow = (rows.state >= 0)[row] & (target != source)
 
     sizes = observed
-    for _ in range(3):  # a size found in one pass can give another in the next
-        moves = slope * sizes[mover]
-        others = sums(row, moves, len(rows.kind))[row] - moves
-        felt = constraint & (others > 1e-9 * moves)
-        reach = np.minimum(span, 1 / maxima(mover, np.where(felt, slope / others, 0), count))
-        fed = maxima(moved, moves * inflow, count)
-        natural = np.where(is_state, fed, np.where(np.isfinite(reach), reach, 0))
-        sizes = np.where(observed < _NEGLIGIBLE * natural, natural, observed)
+    for _ in range(_PASSES):
+        terms = entries * sizes[source]
+        other_terms = sums(row, terms, len(rows.kind))[row] - terms
+        comparable = in_constraint & (other_terms > _ROUNDING * terms)
+        matching = np.minimum(span, 1 / maxima(source, np.where(comparable, entries / other_terms, 0), count))
+        inflow = maxima(target, terms * is_inflow, count)
+        suggested = np.where(is_state, inflow, np.where(np.isfinite(matching), matching, 0))
+        sizes = np.where(observed < _NEGLIGIBLE * suggested, suggested, observed)
         if (sizes == observed).all():
             break
     return np.where(sizes > 0, sizes, 1.0)[group]

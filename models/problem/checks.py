@@ -1,19 +1,16 @@
 """Whether the keys of a problem fit together, apart from its equations."""
 
 import math
-from typing import TYPE_CHECKING
 
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, listed, require_known
 from harvestopt.models.problem.equations import problem_series
 from harvestopt.models.problem.horizon import solved_periods
 from harvestopt.models.problem.schemes import SCHEMES
-
-if TYPE_CHECKING:
-    from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.statement import Statement
 
 
-def check_keys(problem: "Problem") -> None:
+def check_keys(problem: Statement) -> None:
     _check_states(problem)
     _check_motion(problem)
     _check_horizon(problem)
@@ -21,7 +18,7 @@ def check_keys(problem: "Problem") -> None:
         raise ProblemError('reward is missing. Give what one period earns, such as reward = "h*x".')
 
 
-def _check_states(problem: "Problem") -> None:
+def _check_states(problem: Statement) -> None:
     if not problem.states:
         raise ProblemError("states is missing. Give each stock with its initial value, such as x = 0.5.")
     if (count := len(problem.states) + len(problem.controls)) > limits.STATES_AND_CONTROLS:
@@ -36,7 +33,7 @@ def _check_states(problem: "Problem") -> None:
             )
 
 
-def _check_motion(problem: "Problem") -> None:
+def _check_motion(problem: Statement) -> None:
     if problem.dynamics and problem.rates:
         raise ProblemError("Both dynamics and rates are given. Keep one: next values, or derivatives.")
     key, motion = ("rates", problem.rates) if problem.rates else ("dynamics", problem.dynamics)
@@ -64,7 +61,7 @@ def _check_motion(problem: "Problem") -> None:
             raise ProblemError(f"{key} is {value:g}. Give a number {expected}.")
 
 
-def _check_horizon(problem: "Problem") -> None:
+def _check_horizon(problem: Statement) -> None:
     if problem.horizon is None:
         raise ProblemError("horizon is missing. Give the number of periods, or inf.")
     if not 0 < problem.discount_factor <= 1:
@@ -97,5 +94,5 @@ def _check_horizon(problem: "Problem") -> None:
         )
 
 
-def within_limit(problem: "Problem", periods: int) -> bool:
+def within_limit(problem: Statement, periods: int) -> bool:
     return (periods + 1) * (len(problem.states) + len(problem.controls)) <= limits.VARIABLES

@@ -15,6 +15,7 @@ from harvestopt.models.errors import ProblemError
 YEAR_WORDS = {"year", "years", "yr", "season", "année", "annee", "año", "ano", "anno", "jahr", "år"}
 TIME_WORDS = {"time", "period"}
 _FIRST_CALENDAR_YEAR = 1000  # a lower label, in an index with no name, may be the number of a row
+_MOST_DIGITS = 9  # of a label that can be a period
 _LABEL = re.compile(r"(-?\d+)(\.0*)?|(\d{4})[-/–]\d.*")  # 7, 2030, 2030/31 or 2030-01-01
 
 
@@ -60,9 +61,11 @@ def _year(label: Any) -> int | None:
     if isinstance(label, datetime.date | pd.Period):
         return None if label is pd.NaT else label.year
     if isinstance(label, Real) and not isinstance(label, bool):
-        return int(float(label)) if float(label).is_integer() and abs(float(label)) < 1e9 else None
+        return (
+            int(float(label)) if float(label).is_integer() and abs(float(label)) < 10**_MOST_DIGITS else None
+        )
     match = _LABEL.fullmatch(label.strip()) if isinstance(label, str) else None
-    return int(match[1] or match[3]) if match and len(match[1] or "") < 10 else None
+    return int(match[1] or match[3]) if match and len(match[1] or "") <= _MOST_DIGITS else None
 
 
 def _is_regular(years: np.ndarray) -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from graphlib import CycleError, TopologicalSorter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError
@@ -12,26 +12,23 @@ from harvestopt.models.expressions.operators import calculate
 from harvestopt.models.expressions.parser import Relation, parse_expression, parse_relations
 from harvestopt.models.expressions.tree import Tree, expanded_shape, fold, fold_all, names_in
 from harvestopt.models.problem.schemes import discretise
-
-if TYPE_CHECKING:
-    from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.statement import Statement
 
 
 class Equations:
-    """The trees that every back end works from."""
+    """The trees that every evaluator works from."""
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: Statement) -> None:
         self._roles = _roles(problem)
         self._length = 0
+        self._keys: dict[str, str] = {}  # for each source, the key of the problem that it is in
         self.sources: dict[str, Tree] = {}  # by the label that messages use
-        written = {
-            name: self._read(text, f'definitions["{name}"]') for name, text in problem.definitions.items()
-        }
+        written = {name: self._read(text, "definitions", name) for name, text in problem.definitions.items()}
         self.definitions = _in_order(written)
         self.motion_key = "rates" if problem.rates else "dynamics"
         motion = problem.rates or problem.dynamics
         self.next_states = {
-            state: self._read(motion[state], f'{self.motion_key}["{state}"]') for state in problem.states
+            state: self._read(motion[state], self.motion_key, state) for state in problem.states
         }
         self.reward = self._read(problem.reward or "0", "reward")
         self.terminal_reward = self._read(problem.terminal_reward or "0", "terminal_reward")
@@ -80,16 +77,16 @@ class Equations:
         """A tree's value; NaN if it needs a name that has none."""
         return fold_all([tree], self.definitions, dict.fromkeys(self._roles, math.nan) | values, calculate)[0]
 
-    def _read(self, text: str, where: str) -> Tree:
+    def _read(self, text: str, key: str, entry: str = "") -> Tree:
         self._count(text)
-        return self._register(parse_expression(text, where), where)
+        return self._register(parse_expression(text, _place(key, entry)), key, entry)
 
     def _read_relations(self, texts: Iterable[str], key: str) -> list[Relation]:
         relations = {}
         for index, text in enumerate(texts):
             self._count(text)
             for relation in parse_relations(text, f"{key}[{index}]"):
-                self._register(relation.slack, f'{key}["{relation.text}"]')
+                self._register(relation.slack, key, relation.text)
                 relations[relation.text] = relation
         return list(relations.values())
 
@@ -101,8 +98,9 @@ class Equations:
                 "Write repeated parts once, as definitions."
             )
 
-    def _register(self, tree: Tree, where: str) -> Tree:
-        self.sources[where] = self._defined(tree, where)
+    def _register(self, tree: Tree, key: str, entry: str) -> Tree:
+        where = _place(key, entry)
+        self.sources[where], self._keys[where] = self._defined(tree, where), key
         return tree
 
     def _defined(self, tree: Tree, where: str) -> Tree:
@@ -118,7 +116,7 @@ class Equations:
                 names.add(name)
         return names
 
-    def check_constants(self, problem: "Problem") -> None:
+    def check_constants(self, problem: Statement) -> None:
         """Refuse what is undefined whatever the states and controls are, such as 9^9^9^9 or x/0."""
         known: dict[str, Any] = dict.fromkeys(self._roles) | problem_constants(problem)
 
@@ -157,41 +155,46 @@ class Equations:
                     "Simplify it, or use the euler scheme with a shorter step."
                 )
 
-    def _check_timing(self, problem: "Problem") -> None:
+    def _check_timing(self, problem: Statement) -> None:
         varying = self._depending_on([*problem.states, *problem.controls])
         for where, tree in self.sources.items():
-            names = names_in(tree)
-            between_periods = where.startswith("constraints") and not names & self.controlled
-            if names & self._drawn and (where.startswith("terminal_") or between_periods):
+            names, key = names_in(tree), self._keys[where]
+            final = key in ("terminal_reward", "terminal_constraints")
+            between_periods = key == "constraints" and not names & self.controlled
+            if names & self._drawn and (final or between_periods):
                 raise ProblemError(
                     f'{where} uses "{min(names & self._drawn)}", but a shock is drawn only after a control is chosen. '
                     "Use states and parameters, or carry the shock as a state."
                 )
-            if where.startswith("terminal_") and (controlled := names & self.controlled):
+            if final and (controlled := names & self.controlled):
                 raise ProblemError(
                     f'{where} uses "{min(controlled)}", but there is no control at the final time. '
                     "Use states only, or carry the last control as a state."
                 )
-            if where.startswith(("constraints", "terminal_constraints")) and not names & varying:
+            if key in ("constraints", "terminal_constraints") and not names & varying:
                 raise ProblemError(f"{where} involves no state or control. Correct it or remove it.")
 
 
-def problem_numbers(problem: "Problem") -> dict[str, float | tuple[float, ...]]:
+def problem_numbers(problem: Statement) -> dict[str, float | tuple[float, ...]]:
     """The parameters, and each shock at its mean."""
     return {**problem.parameters, **{name: shock.mean() for name, shock in problem.shocks.items()}}
 
 
-def problem_constants(problem: "Problem") -> dict[str, float]:
+def problem_constants(problem: Statement) -> dict[str, float]:
     """The numbers that are the same in every period."""
     return {name: value for name, value in problem_numbers(problem).items() if isinstance(value, float)}
 
 
-def problem_series(problem: "Problem") -> dict[str, tuple[float, ...]]:
+def problem_series(problem: Statement) -> dict[str, tuple[float, ...]]:
     """The parameters with one value per period."""
     return {name: value for name, value in problem.parameters.items() if isinstance(value, tuple)}
 
 
-def _roles(problem: "Problem") -> dict[str, str]:
+def _place(key: str, entry: str) -> str:
+    return f'{key}["{entry}"]' if entry else key
+
+
+def _roles(problem: Statement) -> dict[str, str]:
     roles = {"t": "period"}
     result_columns = {"reward", *(f"costate_{state}" for state in problem.states)}
     for role in ("state", "control", "parameter", "shock", "definition"):

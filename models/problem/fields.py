@@ -12,11 +12,11 @@ import numpy as np
 
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.expressions.operators import FUNCTIONS
+from harvestopt.models.expressions.operators import RESERVED
 from harvestopt.models.expressions.parser import NAME
 
 Value = TypeVar("Value")
-_RESERVED = {"t": "the period", "pi": "the number π"} | dict.fromkeys(FUNCTIONS, "a function")
+_RESERVED = {"t": "the period", "pi": "the number π"} | dict.fromkeys(RESERVED, "a function")
 
 
 def _brief(value: object) -> str:

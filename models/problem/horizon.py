@@ -5,17 +5,15 @@ is returned, so that the fishing-out before the artificial end never shows.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.statement import Statement
 
-TRUNCATION_TOLERANCE = 1e-6
-_SHOWN_WEIGHT = 1e-4
-_HIDDEN_WEIGHT = 1e-6
+TRUNCATION_TOLERANCE = 1e-6  # of the objective, as for the certificate
+_SHOWN_WEIGHT = 1e-4  # later periods add next to nothing
+_HIDDEN_WEIGHT = 1e-6  # of the last period shown: the artificial end is so far past it that it has no effect
 _LEAST_PERIODS = 50
 
 
@@ -24,13 +22,13 @@ def periods_until(weight: float, discount_factor: float) -> float:
     return math.ceil(math.log(weight) / math.log(discount_factor)) if discount_factor < 1 else math.inf
 
 
-def shown_periods(problem: "Problem") -> int:
+def shown_periods(problem: Statement) -> int:
     if math.isfinite(problem.horizon):
         return int(problem.horizon)
     return int(max(_LEAST_PERIODS, periods_until(_SHOWN_WEIGHT, problem.discount_factor)))
 
 
-def solved_periods(problem: "Problem") -> int:
+def solved_periods(problem: Statement) -> int:
     if math.isfinite(problem.horizon):
         return int(problem.horizon)
     hidden = max(_LEAST_PERIODS, periods_until(_HIDDEN_WEIGHT, problem.discount_factor))

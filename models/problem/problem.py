@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial, wraps
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Concatenate, Literal, NoReturn, ParamSpec, TypeAlias, TypeVar
 
 import tomli_w
 
@@ -14,7 +14,8 @@ from harvestopt.models.problem import fields
 from harvestopt.models.problem.checks import check_keys
 from harvestopt.models.problem.dating import in_period_order
 from harvestopt.models.problem.equations import Equations, problem_numbers
-from harvestopt.models.problem.shocks import Shock, read_shock
+from harvestopt.models.problem.shocks import read_shock
+from harvestopt.models.problem.statement import Statement
 
 _TABLES: dict[str, Any] = {
     "states": fields.number,
@@ -58,47 +59,118 @@ _SINGLES: dict[str, tuple[Any, Any]] = {  # key: its reader and its default
 KEYS = (*_SINGLES, *_LISTS, *_TABLES)
 
 
-@dataclasses.dataclass(frozen=True, init=False, repr=False)
-class Problem:
-    """A harvesting problem: immutable, and validated when made.
+_Keys = ParamSpec("_Keys")
+_Result = TypeVar("_Result")
+Equation: TypeAlias = str | float  # or a SymPy expression
 
-    The keywords are the attributes below and the keys of a problem file; docs/problems.md explains each.
 
-        Problem(
-            states={"x": 0.2},
-            controls={"h": (0, 0.9)},
-            parameters={"r": 0.8},
-            dynamics={"x": "x + r*x*(1 - x) - h*x"},
-            reward="h*x - 0.2*h^2",
-            horizon=50,
-        )
+def _naming_unknown_keys(method: Callable[_Keys, _Result]) -> Callable[_Keys, _Result]:
+    """A misspelt keyword gets a `ProblemError` that suggests the right one, in place of a `TypeError`."""
+
+    @wraps(method)
+    def checked(*arguments: _Keys.args, **keys: _Keys.kwargs) -> _Result:
+        require_known(keys, KEYS, "a key of a problem")
+        return method(*arguments, **keys)
+
+    return checked
+
+
+def _with_the_keywords_of(
+    original: Callable[Concatenate[Any, _Keys], None],
+) -> Callable[[Callable[..., _Result]], Callable[Concatenate[Any, _Keys], _Result]]:
+    """For type checkers and editors: a method's `**keywords` are those of the original."""
+    return lambda method: method
+
+
+class Problem(Statement):
+    """A harvesting problem: maximise Σ δ^t reward_t + δ^T terminal_reward over T periods.
+
+    It is immutable, and is validated when made. The keywords are also its attributes and the keys of a problem file.
+    Equations are text or SymPy expressions.
+
+    Parameters
+    ----------
+    states : mapping
+        Each state's initial value. A state stays at or above 0 unless it is in `signed_states`.
+    controls : mapping
+        Each control's bounds, as (lower, upper). None or inf is no bound.
+    parameters : mapping
+        Each a number, or one value for each period. A Series indexed by year is matched by year.
+    shocks : mapping
+        Each a distribution, such as {"distribution": "lognormal", "mean": 1, "sigma": 0.2}, or one of scipy.stats.
+    definitions : mapping
+        Named expressions, which any equation may use and which results show.
+    dynamics : mapping
+        Each state's next value.
+    rates : mapping
+        Instead of `dynamics`, each state's derivative in time.
+    scheme : {"euler", "rk4", "caputo"}
+        How `rates` are stepped.
+    step, order : float or str
+        The length of a step (1 by default) and Caputo's order: a number, or the name of a parameter.
+    reward, terminal_reward : str
+        What each period earns, and what the final states are worth. At least one is needed.
+    horizon : int or inf
+        The number of periods T.
+    discount_factor : float, default 1
+        The δ, above 0 and at most 1.
+    constraints, terminal_constraints : list of str
+        Such as "x >= 0.2": in every period, and at the final time.
+    signed_states : list of str
+        The states that may be negative.
+    first_period : int, default 0
+        The label of the first period in results, such as a year.
+    name, description, source : str
+        Text for summaries and reports.
+
+    Raises
+    ------
+    ProblemError
+        If a key is unknown, missing or wrong. The message names it and the remedy.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> problem = ho.Problem(
+    ...     states={"x": 0.2},
+    ...     controls={"h": (0, 0.9)},
+    ...     parameters={"r": 0.8},
+    ...     dynamics={"x": "x + r*x*(1 - x) - h*x"},
+    ...     reward="h*x - 0.2*h^2",
+    ...     horizon=50,
+    ... )
+    >>> problem.controls["h"]
+    (0.0, 0.9)
     """
 
-    states: Mapping[str, float]
-    controls: Mapping[str, tuple[float, float]]
-    parameters: Mapping[str, float | tuple[float, ...]]
-    shocks: Mapping[str, Shock]
-    definitions: Mapping[str, str]
-    dynamics: Mapping[str, str]
-    rates: Mapping[str, str]
-    scheme: str | None
-    step: float | str | None
-    order: float | str | None
-    reward: str | None
-    terminal_reward: str | None
-    horizon: float
-    discount_factor: float
-    constraints: tuple[str, ...]
-    terminal_constraints: tuple[str, ...]
-    signed_states: tuple[str, ...]
-    first_period: int
-    name: str
-    description: str
-    source: str
-
-    def __init__(self, /, **keys: Any) -> None:
-        require_known(keys, KEYS, "a key of a problem")
-        values = vars(self)
+    @_naming_unknown_keys
+    def __init__(
+        self,
+        /,
+        *,
+        states: Mapping[str, float] | None = None,
+        controls: Mapping[str, Sequence[float | None]] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        shocks: Mapping[str, Any] | None = None,
+        definitions: Mapping[str, Equation] | None = None,
+        dynamics: Mapping[str, Equation] | None = None,
+        rates: Mapping[str, Equation] | None = None,
+        scheme: str | None = None,
+        step: float | str | None = None,
+        order: float | str | None = None,
+        reward: Equation | None = None,
+        terminal_reward: Equation | None = None,
+        horizon: float | Literal["inf"] | None = None,
+        discount_factor: float | None = None,
+        constraints: Iterable[str] | None = None,
+        terminal_constraints: Iterable[str] | None = None,
+        signed_states: Iterable[str] | None = None,
+        first_period: int | None = None,
+        name: str | None = None,
+        description: str | None = None,
+        source: str | None = None,
+    ) -> None:
+        keys, values = dict(locals()), vars(self)
         for key, (read, default) in _SINGLES.items():
             values[key] = default if keys.get(key) is None else read(keys[key], key)
         for key, read in (_TABLES | {"parameters": partial(read_series, self)}).items():
@@ -112,8 +184,31 @@ class Problem:
     def _equations(self) -> Equations:
         return Equations(self)
 
+    @_with_the_keywords_of(__init__)
     def replace(self, /, **changes: Any) -> "Problem":
-        """A copy with some keys changed. Mappings merge with the present ones; `None` clears a key."""
+        """A copy with some keys changed.
+
+        Parameters
+        ----------
+        **changes
+            Any keywords of `Problem`. A mapping merges with the present one, and None clears a key.
+
+        Returns
+        -------
+        Problem
+
+        Raises
+        ------
+        ProblemError
+            If the changed problem is not valid, or a new name is one that no equation uses.
+
+        Examples
+        --------
+        >>> import harvestopt as ho
+        >>> changed = ho.load("ricker").replace(horizon=120, parameters={"r": 1.8})
+        >>> changed.parameters["r"], changed.parameters["a"]
+        (1.8, 0.7)
+        """
         if (renumbered := self._renumbered(changes)) is not None:
             return renumbered
         keys = keys_of(self)
@@ -158,6 +253,9 @@ class Problem:
         check_keys(copy)
         self._equations.check_constants(copy)
         return copy
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise dataclasses.FrozenInstanceError(f'A problem is immutable. Use replace to change "{name}".')
 
     def __hash__(self) -> int:
         return hash((frozenset(self.states.items()), self.reward, self.horizon))

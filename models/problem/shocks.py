@@ -27,6 +27,10 @@ _FORMS = {
 }
 _SCIPY = "scipy."
 _MOST_VALUES = 40  # of a discrete distribution, that are each a node of the quadrature
+_NEGLIGIBLE_TAIL = 1e-7  # the probability of the outcomes that are left out on each side
+_GUARDED_TAIL = 0.001  # constraints are kept against all but this, on each side
+_FARTHEST_NODE = 7  # standard deviations; further out, the probability rounds to one
+_TYPED_ACCURACY = 1e-6  # to which probabilities must sum to one
 
 
 class Shock(Mapping[str, Any]):
@@ -61,7 +65,7 @@ class Shock(Mapping[str, Any]):
         if self["distribution"] == "discrete":
             return self._outcomes
         if hasattr(self._frozen, "pmf"):
-            low, high = self.quantiles(np.array([1e-7, 1 - 1e-7]))
+            low, high = self.quantiles(np.array([_NEGLIGIBLE_TAIL, 1 - _NEGLIGIBLE_TAIL]))
             values = np.arange(low, min(high, low + _MOST_VALUES) + 1)
             if values[-1] == high:
                 return values, self._frozen.pmf(values) / self._frozen.pmf(values).sum()
@@ -69,14 +73,16 @@ class Shock(Mapping[str, Any]):
             nodes, weights = np.polynomial.legendre.leggauss(count)
             return self.quantiles((nodes + 1) / 2), weights / 2
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        return self.quantiles(ndtr(nodes.clip(-7, 7))), weights / weights.sum()
+        return self.quantiles(ndtr(nodes.clip(-_FARTHEST_NODE, _FARTHEST_NODE))), weights / weights.sum()
 
     def extremes(self) -> _Array:
         """What to guard against: each listed outcome, or the ends of the range, or its 0.1% and 99.9% points."""
         if self["distribution"] == "discrete":
             return self._outcomes[0]
         ends = np.array(self._frozen.support(), float)
-        return ends if np.isfinite(ends).all() else self.quantiles(np.array([0.001, 0.999]))
+        return (
+            ends if np.isfinite(ends).all() else self.quantiles(np.array([_GUARDED_TAIL, 1 - _GUARDED_TAIL]))
+        )
 
     @cached_property
     def _mean(self) -> float:
@@ -169,7 +175,12 @@ def _check(shock: Shock, where: str) -> None:
     if name == "discrete":
         count = len(shock["values"])
         weights = np.array(shock.get("probabilities", np.ones(count) / count))
-        if not count or len(weights) != count or weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
+        if (
+            not count
+            or len(weights) != count
+            or weights.min() < 0
+            or abs(weights.sum() - 1) > _TYPED_ACCURACY
+        ):
             raise ProblemError(f"{where} needs a probability for each value, none negative, that sum to 1.")
         return
     for key in ("sd", "sigma", "mean" if name == "lognormal" else "scale"):

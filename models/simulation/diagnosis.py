@@ -1,7 +1,7 @@
 """What is wrong with a path, in the user's own terms."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,12 @@ from harvestopt.models.problem.equations import problem_constants, problem_serie
 from harvestopt.models.problem.timeline import Path
 
 
-def breakdown(stage: Stage, path: Path) -> str:
+class Breakdown(NamedTuple):
+    reason: str
+    negative_stock: bool = False  # or else an equation has no value
+
+
+def breakdown(stage: Stage, path: Path) -> Breakdown | None:
     """Why a simulated path cannot be followed to its end, or nothing if it can."""
     problem, equations = stage.problem, stage.equations
     rows, rewards, broken = stage.rows(path), stage.rewards(path), stage.broken(path.states)
@@ -28,11 +33,12 @@ def breakdown(stage: Stage, path: Path) -> str:
             if not math.isfinite(value):
                 return _undefined(stage, f'{equations.motion_key}["{name}"]', tree, rows[t - 1])
             if stock and value < 0:
-                return f'the stock "{name}" falls below zero (to {value:.4g}) in period {problem.first_period + t}'
-    return ""
+                reason = f'the stock "{name}" falls below zero (to {value:.4g}) in period {problem.first_period + t}'
+                return Breakdown(reason, negative_stock=True)
+    return None
 
 
-def undefined_constraint(stage: Stage, path: Path) -> str:
+def undefined_constraint(stage: Stage, path: Path) -> Breakdown | None:
     rows = stage.rows(path)
     for requirement in stage.requirements:
         low, high = requirement.sides(rows[requirement.times])
@@ -41,7 +47,7 @@ def undefined_constraint(stage: Stage, path: Path) -> str:
             return _undefined(
                 stage, f'the constraint "{relation.text}"', relation.slack, rows[requirement.times[k]]
             )
-    return ""
+    return None
 
 
 def violations(stage: Stage, path: Path) -> tuple[str, ...]:
@@ -56,7 +62,7 @@ def violations(stage: Stage, path: Path) -> tuple[str, ...]:
     rows = stage.rows(path)
     for requirement in stage.requirements:
         broken = (
-            requirement.shortfall(rows[requirement.times], np.abs(rows).max(axis=0)) > FEASIBILITY_TOLERANCE
+            requirement.violations(rows[requirement.times], np.abs(rows).max(axis=0)) > FEASIBILITY_TOLERANCE
         )
         for relation, column in zip(requirement.relations, broken.T, strict=True):
             if column.any():
@@ -66,7 +72,7 @@ def violations(stage: Stage, path: Path) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _undefined(stage: Stage, where: str, tree: Tree, row: Array) -> str:
+def _undefined(stage: Stage, where: str, tree: Tree, row: Array) -> Breakdown:
     problem, definitions = stage.problem, stage.equations.definitions
     names = [*problem.states, *problem.controls, *problem_series(problem), "t"]
     values = problem_constants(problem) | dict(zip(names, row.tolist(), strict=True))
@@ -89,4 +95,5 @@ def _undefined(stage: Stage, where: str, tree: Tree, row: Array) -> str:
     else:
         fold(tree, values, apply)
     cause = f": it comes to {faults[0]}" if faults else ""
-    return f"{where} is undefined or overflows in period {problem.first_period + int(values['t'])}{cause}"
+    period = problem.first_period + int(values["t"])
+    return Breakdown(f"{where} is undefined or overflows in period {period}{cause}")

@@ -18,7 +18,19 @@ from harvestopt.models.problem.timeline import Path, Timeline
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Run(Printable):
-    """A path and its worth. For an infinite horizon the tables hold the early periods; the objective, all."""
+    """A path and what it earns, from `simulate`.
+
+    Attributes
+    ----------
+    problem : Problem
+    objective : float
+    states, controls : pandas.DataFrame
+        By period: T + 1 rows and T rows. For an infinite horizon they hold the early periods; the objective, all.
+    violations : tuple of str
+        The bounds and constraints that the path breaks.
+    truncation_error : float
+        For an infinite horizon, an estimate of what the objective leaves out.
+    """
 
     problem: Problem
     objective: float

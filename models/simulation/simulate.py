@@ -22,10 +22,31 @@ Series = Mapping[str, float | tuple[float, ...]]
 
 @np.errstate(all="ignore")
 def simulate(problem: Problem, controls: Mapping[str, Any] | None = None) -> Run:
-    """Run the problem under given controls: for each a number or a path. An omitted control is 0.
+    """Run the problem under given controls.
 
-    Broken bounds and constraints are listed in the run's `violations`. A stock below zero or an undefined
-    equation raises `ProblemError`. On an infinite horizon a path holds its last value for ever.
+    Parameters
+    ----------
+    problem : Problem
+    controls : mapping, optional
+        For each control, a number or one value for each period. One that is left out is 0.
+        On an infinite horizon a path keeps its last value for ever.
+
+    Returns
+    -------
+    Run
+        Its `violations` lists the bounds and constraints that the path breaks.
+
+    Raises
+    ------
+    ProblemError
+        If the controls are wrong, a stock falls below zero, or an equation has no value on the way.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> run = ho.simulate(ho.load("ricker"), {"h": 0.22})
+    >>> round(run.objective, 6), run.violations
+    (0.060539, ())
     """
     given = read_controls(require_problem(problem, "simulate"), controls, "controls")
     longest = max((len(value) for value in given.values() if isinstance(value, tuple)), default=0)
@@ -33,13 +54,13 @@ def simulate(problem: Problem, controls: Mapping[str, Any] | None = None) -> Run
     stage = Stage(problem, solved_periods(problem) + (longest if infinite else 0))
     table = control_table(stage, given, np.zeros(stage.control_count))
     path = Path(stage.forward(table)[0], table)
-    if reason := breakdown(stage, path):
+    if trouble := breakdown(stage, path):
         remedy = (
             "Change the controls, or list the state in signed_states if it may be negative."
-            if "below zero" in reason
+            if trouble.negative_stock
             else "Change the controls, or correct the equation."
         )
-        raise ProblemError(f"Under these controls {reason}. {remedy}")
+        raise ProblemError(f"Under these controls {trouble.reason}. {remedy}")
     results = stage.outcomes(stage.rows(path))
     objective = float(stage.weights @ results[:, -1])
     if infinite and not truncation_error(results[:, -1], problem.discount_factor)[1]:

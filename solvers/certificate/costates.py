@@ -17,10 +17,12 @@ def with_adjoint_multipliers(conditions: Conditions, which: Mask) -> Conditions:
     rows = rows[np.lexsort((program.rows.state[rows], program.variables.period[program.rows.state[rows]]))]
     states = program.rows.state[rows]
     shape = len(which), len(conditions.values)
-    adjoint = sparse.csr_array((conditions.adjoint, (program.jacobian_columns, program.jacobian_rows)), shape)
+    transposed = sparse.csr_array(
+        (conditions.discounted_jacobian, (program.jacobian_columns, program.jacobian_rows)), shape
+    )
     multipliers = conditions.multipliers.copy()
     try:
-        factors = splu(adjoint[states][:, rows].tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
+        factors = splu(transposed[states][:, rows].tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
         multipliers[rows] -= factors.solve(conditions.gradient[states])
     except RuntimeError:  # singular only where an equation is undefined
         multipliers[rows] = np.nan
@@ -29,8 +31,8 @@ def with_adjoint_multipliers(conditions: Conditions, which: Mask) -> Conditions:
 
 def along_path(program: Program, point: Array) -> Conditions:
     """With the multipliers of the dynamics from the adjoint equations, and none on the constraints."""
-    unpriced = Conditions(program, point, np.zeros(len(program.rows.kind)))
-    return with_adjoint_multipliers(unpriced, program.variables.is_state)
+    without_multipliers = Conditions(program, point, np.zeros(len(program.rows.kind)))
+    return with_adjoint_multipliers(without_multipliers, program.variables.is_state)
 
 
 def shadow_prices(conditions: Conditions, transitions: Mask | None = None) -> Array:
@@ -40,15 +42,15 @@ def shadow_prices(conditions: Conditions, transitions: Mask | None = None) -> Ar
     `transitions` are the rows of a user's that give states without being of the form x' == f.
     """
     program = conditions.program
-    worth, moving = conditions.gradient.copy(), np.flatnonzero(program.rows.state >= 0)
+    prices, moving = conditions.gradient.copy(), np.flatnonzero(program.rows.state >= 0)
     if transitions is not None and transitions.any():
         row, column = program.jacobian_rows, program.jacobian_columns
         period = program.variables.period[column]
         last_period = np.zeros(len(transitions), np.intp)
         np.maximum.at(last_period, row, period)
         giving = transitions[row] & (period == last_period[row])
-        terms = conditions.adjoint[giving] * conditions.multipliers[row[giving]]
+        terms = conditions.discounted_jacobian[giving] * conditions.multipliers[row[giving]]
         given = np.unique(column[giving])
-        worth[given] = -sums(column[giving], terms, len(worth))[given]
-    worth[program.rows.state[moving]] = conditions.multipliers[moving] / program.discount_factor
-    return worth
+        prices[given] = -sums(column[giving], terms, len(prices))[given]
+    prices[program.rows.state[moving]] = conditions.multipliers[moving] / program.discount_factor
+    return prices

@@ -1,8 +1,8 @@
-"""The second-order condition: the Lagrangian must curve down along every direction the constraints allow.
+"""The second-order condition: the Hessian of the Lagrangian is negative definite where the constraints allow.
 
-With G the negated Hessian and A the Jacobian of the m rows that hold the point, that is so exactly when
-[[G + AᵀA, Aᵀ], [A, -εI]] has m negative eigenvalues. By Sylvester's law they are counted by the signs of the
-pivots. Eliminating backwards in time, as a Riccati recursion does, keeps the cost linear in the horizon.
+With G the negated Hessian and A the Jacobian of the m strongly active rows, that is so exactly when
+[[G + AᵀA, Aᵀ], [A, -εI]] has m negative eigenvalues (Gould 1985). By Sylvester's law they are counted by the
+signs of the pivots. Eliminating backwards in time, as a Riccati recursion does, keeps the cost linear in the horizon.
 """
 
 from functools import cached_property
@@ -19,37 +19,42 @@ from harvestopt.models.nlp.program import maxima, sums
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
 
 STRICT, DEGENERATE, SADDLE, UNCHECKED = "strict local maximum", "degenerate", "not a maximum", "not checked"
-FIRM = 1e-8  # a bound or row with less pressure on it is taken not to hold the point
+STRONGLY_ACTIVE = 1e-8  # a smaller scaled multiplier may be rounding, so its constraint is left out
 _REDUNDANCY = 1e-12  # the ε, which lets rows repeat one another
 _PENALTY = 1e6  # the ρ: large, yet its rounding error stays well below the margin
 _LONG_ROW = 100  # entries; such a row would fill AᵀA
 
 
 def second_order(conditions: Conditions) -> str:
-    system = _System(conditions)
-    if system.curves_down(by=OPTIMALITY_TOLERANCE):
+    system = _KktSystem(conditions)
+    if system.has_curvature(margin=OPTIMALITY_TOLERANCE):
         return STRICT
-    return DEGENERATE if system.curves_down(by=-OPTIMALITY_TOLERANCE) else SADDLE
+    return DEGENERATE if system.has_curvature(margin=-OPTIMALITY_TOLERANCE) else SADDLE
 
 
 def proven_no_saddle(conditions: Conditions) -> Mask:
     """For each copy, whether the quick test alone shows a maximum."""
-    return _System(conditions).is_definite(by=-OPTIMALITY_TOLERANCE)
+    return _KktSystem(conditions).has_cholesky_factor(margin=-OPTIMALITY_TOLERANCE)
 
 
-class _System:
+class _KktSystem:
     def __init__(self, conditions: Conditions) -> None:
         program = conditions.program
         variables, period = program.variables, program.variables.period
         at_lower, at_upper = conditions.on_bound
-        free = variables.free & ~((at_lower | at_upper) & (np.abs(conditions.pressure) > FIRM))
-        holding = conditions.equality | (conditions.binding & (conditions.row_pressure > FIRM))
+        active_bounds = (at_lower | at_upper) & (np.abs(conditions.scaled_gradient) > STRONGLY_ACTIVE)
+        free = variables.free & ~active_bounds
+        active_rows = conditions.equality | (
+            conditions.active_inequalities & (conditions.scaled_multipliers > STRONGLY_ACTIVE)
+        )
         copy = program.copy_of(len(free))
         rank = 2 * (copy * (period.max() + 1) - period) + variables.is_state
         order = np.flatnonzero(free)[np.argsort(rank[free], kind="stable")]
         position, count = np.zeros(len(free), np.intp), len(order)
         position[order] = np.arange(count)
-        scale = np.sqrt(conditions.sizes / conditions.forces)  # makes every entry of G at most about one
+        scale = np.sqrt(
+            conditions.sizes / conditions.gradient_scales
+        )  # makes every entry of G at most about one
 
         first, second, _ = program.hessian_pattern
         entries = -conditions.hessian_in_period_of((period[first] + period[second]) / 2, conditions.hessian)
@@ -58,22 +63,19 @@ class _System:
         self.triangle = entries[kept], position[first[kept]], position[second[kept]]
 
         row, column = program.jacobian_rows, program.jacobian_columns
-        kept = holding[row] & free[column] & (conditions.jacobian != 0)
+        kept = active_rows[row] & free[column] & (conditions.jacobian != 0)
         row, column = row[kept], column[kept]
-        slopes = (
-            conditions.jacobian[kept]
-            * scale[column]
-            * program.discount((program.rows.period[row] - period[column]) / 2)
-        )
-        used = np.bincount(row, minlength=len(holding)) > 0
+        root_discount = program.discount((program.rows.period[row] - period[column]) / 2)
+        entries = conditions.jacobian[kept] * scale[column] * root_discount
+        used = np.bincount(row, minlength=len(active_rows)) > 0
         row, self.row_count = (np.cumsum(used) - 1)[row], int(used.sum())
-        slopes /= maxima(row, np.abs(slopes), self.row_count)[row]
-        self.jacobian = sparse.csr_array((slopes, (row, position[column])), (self.row_count, count))
+        entries /= maxima(row, np.abs(entries), self.row_count)[row]
+        self.jacobian = sparse.csr_array((entries, (row, position[column])), (self.row_count, count))
         self.is_choice = 1.0 - np.isin(order, program.rows.state)  # all but the states that dynamics give
         self.edges = np.searchsorted(copy[order], np.arange(program.copies + 1))
 
-    def is_definite(self, by: float) -> Mask:
-        """For each copy, whether G + ρAᵀA has a Cholesky factor: a quick proof of `curves_down`, where banded."""
+    def has_cholesky_factor(self, margin: float) -> Mask:
+        """For each copy, whether G + ρAᵀA has a Cholesky factor: a quick proof of `has_curvature`, where banded."""
         definite, count = np.zeros(len(self.edges) - 1, bool), len(self.is_choice)
         if np.diff(self.jacobian.indptr).max(initial=0) > _LONG_ROW:
             return definite
@@ -86,7 +88,7 @@ class _System:
             return definite
         entries = np.concatenate([entries, _PENALTY * penalty.data[below]])
         band = sums(column * width + offset, entries, count * width).reshape(count, width)
-        band[:, 0] -= by * self.is_choice
+        band[:, 0] -= margin * self.is_choice
         for k, (start, stop) in enumerate(pairwise(self.edges)):
             factor, failed = dpbtrf(band[start:stop].T, lower=1, overwrite_ab=1)
             definite[k] = not failed and np.isfinite(factor[0]).all()
@@ -110,14 +112,14 @@ class _System:
         )
         return whole[sequence][:, sequence], np.append(self.is_choice, np.zeros(self.row_count))[sequence]
 
-    def curves_down(self, by: float) -> bool:
-        """Whether the curvature is at least `by` in every direction, per unit of change in the controls."""
-        if not len(self.is_choice) or self.is_definite(by).all():
+    def has_curvature(self, margin: float) -> bool:
+        """Whether the curvature is at least `margin` in every direction, per unit of change in the controls."""
+        if not len(self.is_choice) or self.has_cholesky_factor(margin).all():
             return True
         matrix, is_choice = self._bordered
         if not np.isfinite(matrix.data).all():
             return False
-        shifted = (matrix - sparse.diags_array(by * is_choice)).tocsc()
+        shifted = (matrix - sparse.diags_array(margin * is_choice)).tocsc()
         try:
             factors = splu(
                 shifted, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}

@@ -11,8 +11,8 @@ from harvestopt.models.printable import Printable
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
 from harvestopt.solvers.certificate.curvature import (
     DEGENERATE,
-    FIRM,
     SADDLE,
+    STRONGLY_ACTIVE,
     UNCHECKED,
     proven_no_saddle,
     second_order,
@@ -23,14 +23,29 @@ _ROUNDING_TOLERANCE = 1e-5  # of the objective: the most that rounding the kinks
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Printable):
-    """The largest scale-free residuals of a path, and the verdict on them. docs/certificate.md defines them."""
+    """The largest scale-free residuals of a path, and the verdict on them.
+
+    Attributes
+    ----------
+    ok : bool
+    reason : str
+        Why it is not ok.
+    dynamics, constraints : float
+        The largest relative violations; at most 1e-7 to be ok.
+    stationarity : float
+        The largest relative error in the first-order conditions; at most 1e-6. NaN where only feasibility is tested.
+    second_order : str
+        "strict local maximum", "degenerate", "not a maximum" or "not checked".
+    binding : pandas.DataFrame
+        Each active `constraint` or bound, with its `period` and `shadow_price`.
+    """
 
     dynamics: float
     constraints: float
-    stationarity: float  # NaN for a baseline, which is held to feasibility only
+    stationarity: float
     second_order: str
-    binding: pd.DataFrame  # constraint, period, shadow_price
-    reason: str  # why it is not ok
+    binding: pd.DataFrame
+    reason: str
     _minimised: bool = False  # the objective of an edited Pyomo model may be
 
     @property
@@ -71,7 +86,10 @@ def certified_copies(conditions: Conditions, claimed: Array) -> Mask:
     return (
         (worst(conditions.outside_bounds) == 0)
         & (worst(conditions.infeasibility) <= FEASIBILITY_TOLERANCE)
-        & (np.maximum(worst(conditions.unbalanced), worst(conditions.mispriced)) <= OPTIMALITY_TOLERANCE)
+        & (
+            np.maximum(worst(conditions.stationarity_error), worst(conditions.complementarity_error))
+            <= OPTIMALITY_TOLERANCE
+        )
         & (conditions.objective_error(claimed) <= FEASIBILITY_TOLERANCE)
         & proven_no_saddle(conditions)
     )
@@ -95,7 +113,11 @@ def certify(
     constraints = float(
         max(conditions.infeasibility[~moving].max(initial=0), conditions.outside_bounds.max())
     )
-    stationarity = float(max(conditions.unbalanced.max(), conditions.mispriced.max())) if optimal else np.nan
+    stationarity = (
+        float(max(conditions.stationarity_error.max(), conditions.complementarity_error.max()))
+        if optimal
+        else np.nan
+    )
 
     def worst(table: Rows | Variables, residuals: Array) -> str:
         index = int(residuals.argmax())
@@ -118,9 +140,9 @@ def certify(
         reason = "min, max or abs is still rounded too widely for the first-order conditions to count"
     elif stationarity > OPTIMALITY_TOLERANCE:
         culprit = (
-            worst(variables, conditions.unbalanced)
-            if conditions.unbalanced.max() >= conditions.mispriced.max()
-            else f"the price of {worst(rows, conditions.mispriced)}"
+            worst(variables, conditions.stationarity_error)
+            if conditions.stationarity_error.max() >= conditions.complementarity_error.max()
+            else f"the price of {worst(rows, conditions.complementarity_error)}"
         )
         reason = f"the first-order condition for {culprit} is off by {stationarity:.1e}"
     elif optimal and (curvature := second_order(conditions)) == SADDLE:
@@ -145,20 +167,26 @@ def _worded(curvature: str, minimised: bool) -> str:
 
 def _binding(conditions: Conditions, first_period: int) -> pd.DataFrame:
     variables, rows = conditions.program.variables, conditions.program.rows
-    held = (rows.kind == Kind.EQUALITY) | (conditions.binding & (conditions.row_pressure > FIRM))
-    names, periods, prices = list(rows.name[held]), [rows.period[held]], [conditions.multipliers[held]]
+    active = (rows.kind == Kind.EQUALITY) | (
+        conditions.active_inequalities & (conditions.scaled_multipliers > STRONGLY_ACTIVE)
+    )
+    names, periods, multipliers = (
+        list(rows.name[active]),
+        [rows.period[active]],
+        [conditions.multipliers[active]],
+    )
     for on_bound, sign, comparison in zip(conditions.on_bound, (-1, 1), (">=", "<="), strict=True):
-        held = on_bound & variables.free & (sign * conditions.pressure > FIRM)
+        active = on_bound & variables.free & (sign * conditions.scaled_gradient > STRONGLY_ACTIVE)
         names += [
             f"{name} {comparison} {bound:g}"
-            for name, bound in zip(variables.name[held], conditions.point[held], strict=True)
+            for name, bound in zip(variables.name[active], conditions.point[active], strict=True)
         ]
-        periods.append(variables.period[held])
-        prices.append(sign * conditions.gradient[held])
+        periods.append(variables.period[active])
+        multipliers.append(sign * conditions.gradient[active])
     return pd.DataFrame(
         {
             "constraint": names,
             "period": first_period + np.concatenate(periods),
-            "shadow_price": np.concatenate(prices),
+            "shadow_price": np.concatenate(multipliers),
         }
     )

@@ -8,8 +8,8 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.problem.horizon import solved_periods
 from harvestopt.models.problem.problem import Problem
-from harvestopt.solvers.assembly import as_solution
-from harvestopt.solvers.constant.method import follow
+from harvestopt.solvers.assembly import Outcome, as_solution
+from harvestopt.solvers.constant.given import follow
 from harvestopt.solvers.explanation import final_failure
 from harvestopt.solvers.solution import Solution
 
@@ -19,4 +19,4 @@ def hold_constant(problem: Problem, levels: Array, label: str) -> Solution:
     began, stage = time.perf_counter(), Stage(problem, solved_periods(problem))
     attempt, _ = follow(stage, np.tile(levels, (stage.periods, 1)), [])
     attempt.failure = final_failure(stage, attempt, None)
-    return as_solution(stage, label, attempt, [attempt], began)
+    return as_solution(stage, label, Outcome(attempt, [attempt]), began)

@@ -1,7 +1,8 @@
 """The right-hand side of the Bellman equation, max_u E[reward + δ V'(f(x, u, z))], for many states at once.
 
-Controls are tried on a lattice over their whole box, and the search then zooms in on the best. Of two controls
-the better is the one that misses the constraints by less, and only then the one that earns more.
+Controls are tried on a lattice over their whole box, and then on ever finer ones around the best, for a fixed
+number of rounds. The expectation is by quadrature. Of two controls
+the better is the one that violates the constraints by less, and only then the one that earns more.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestopt.models.arrays import Array
+from harvestopt.models.arrays import TINY, Array
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.problem.problem import equations_of
@@ -20,7 +21,7 @@ from harvestopt.solvers.dp.grid import Grid, Located
 
 _ROWS_AT_ONCE = 250_000
 _FEW = 4  # controls, that are quicker compared in turn
-_IMPOSSIBLE = 100.0  # added to the miss of a control that cannot even be carried out
+_IMPOSSIBLE = 100.0  # added to the violation of a control that cannot even be carried out
 
 
 class Search(NamedTuple):
@@ -36,27 +37,27 @@ def precise_search(controls: int) -> Search:
     return {1: Search(201, 8, 20), 2: Search(25, 17, 3), 3: Search(9, 20, 2)}[controls]
 
 
-class Outlook(NamedTuple):
-    """The next period, by node."""
+class Continuation(NamedTuple):
+    """What follows from each node in the next period."""
 
     value: Array
-    danger: Array  # above 0 where the constraints can no longer be kept; -1 where nothing threatens them
+    violation: Array  # the least that any policy can keep the constraints to from here on; -1 if there is none to fear
 
 
 class Trial(NamedTuple):
-    """What does not depend on the outlook, by control and state: NumPy is quick along a long last axis."""
+    """What does not depend on the continuation, by control and state: NumPy is quick along a long last axis."""
 
     controls: Array
     reward: Array
     impossible: Array  # by how much a stock or a constraint on the controls is broken
-    margin: Array  # the worst miss of a constraint on the next states; negative if there is room
+    margin: Array  # the worst violation of a constraint on the next states; negative if there is room
     following: Located  # by outcome first
 
 
 class Choice(NamedTuple):
     controls: Array
-    worth: Array
-    miss: Array
+    value: Array
+    violation: Array
 
 
 class Chooser:
@@ -64,16 +65,14 @@ class Chooser:
         self.transition, self.grid, self.box = transition, grid, box
         problem, equations = transition.problem, equations_of(transition.problem)
         self.draws, self.weights = joint_quadrature(problem.shocks, nodes_per_shock)
-        distances = np.abs(self.draws - transition.means) / np.ptp(self.draws, axis=0).clip(1e-300)
+        distances = np.abs(self.draws - transition.means) / np.ptp(self.draws, axis=0).clip(TINY)
         self._typical = int(distances.sum(axis=1).argmin())
         self._guarded = [self._typical]  # the outcomes under which the constraints must hold
         if problem.shocks and equations.constraints_meet_shocks:
             extremes = list(product(*(shock.extremes() for shock in problem.shocks.values())))
             self._guarded += range(len(self.draws), len(self.draws) + len(extremes))
-            self.draws, self.weights = (
-                np.vstack([self.draws, extremes]),
-                np.pad(self.weights, (0, len(extremes))),
-            )
+            self.draws = np.vstack([self.draws, extremes])
+            self.weights = np.pad(self.weights, (0, len(extremes)))
         # Each constraint is measured against its own range over the grid.
         sample, horizon = grid.nodes[:: len(grid.nodes) // 500 + 1], transition.problem.horizon
         self._slack_sizes = _sizes(transition.step(sample[:, None], box, 0, transition.means).slacks)
@@ -85,41 +84,35 @@ class Chooser:
         count = max(1, _ROWS_AT_ONCE // (len(levels) * len(self.weights)))
         for start in range(0, len(states), count):
             here = states[start : start + count]
-            yield (
-                slice(start, start + count),
-                self.trial(
-                    here, np.broadcast_to(levels[:, None], (len(levels), len(here), levels.shape[1])), t
-                ),
-            )
+            controls = np.broadcast_to(levels[:, None], (len(levels), len(here), levels.shape[1]))
+            yield slice(start, start + count), self.trial(here, controls, t)
 
     def choose(
         self,
         states: Array,
         t: int,
-        outlook: Outlook,
+        continuation: Continuation,
         search: Search,
         lattice: list[tuple[slice, Trial]] | None = None,
         *,
         safest: bool = False,
         incumbent: Array | None = None,
     ) -> Choice:
-        """With `safest`, the worth of a control is the room that it leaves to the constraints."""
+        """With `safest`, the value of a control is the room that it leaves to the constraints."""
         parts, count = [], self.box.shape[1]
         steps = np.arange(-search.fan, search.fan + 1) / (search.fan + 1)
         offsets = np.array([offset for offset in product(steps, repeat=count) if any(offset)])
         for stretch, trial in lattice or self.lattice(states, t, search):
             checkpoint()
-            best, spacing = (
-                self._best(trial, outlook, safest),
-                (self.box[1] - self.box[0]) / (search.levels - 1),
-            )
+            best = self._best(trial, continuation, safest)
+            spacing = (self.box[1] - self.box[0]) / (search.levels - 1)
             for _ in range(search.rounds):
                 controls = np.clip(best.controls + spacing * offsets[:, None], *self.box)
-                best = self._best(self.trial(states[stretch], controls, t), outlook, safest, best)
+                best = self._best(self.trial(states[stretch], controls, t), continuation, safest, best)
                 spacing = spacing / (search.fan + 1)
             if incumbent is not None:
                 kept = self.trial(states[stretch], incumbent[None, stretch], t)
-                best = _better(self._best(kept, outlook, safest), best)
+                best = _better(self._best(kept, continuation, safest), best)
             parts.append(best)
         return Choice(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -128,12 +121,12 @@ class Chooser:
         step = transition.step(states, controls, t, self.draws[:, None, None])
         reward, following = self._mean(step.reward), step.states
         impossible, margin = np.zeros(reward.shape), np.full(reward.shape, -1.0)
-        # Bad luck may empty a stock; a control may not plan to.
+        # A bad draw may empty a stock; a control may not plan to.
         for k in np.flatnonzero(transition.stocks):
             np.maximum(impossible, following[self._typical, ..., k] / -widths[k], out=impossible)
-        _raise_to_misses(impossible, step.slacks[self._guarded], self._slack_sizes)
+        _raise_to_violations(impossible, step.slacks[self._guarded], self._slack_sizes)
         if len(self._floor_sizes):
-            _raise_to_misses(
+            _raise_to_violations(
                 margin, transition.state_slacks(following[self._guarded], t + 1), self._floor_sizes
             )
         everything = (
@@ -144,39 +137,45 @@ class Chooser:
         impossible = (impossible + _IMPOSSIBLE) * (impossible > 0)
         return Trial(controls, reward, impossible, margin, self.grid.locate(following))
 
-    def _best(self, trial: Trial, outlook: Outlook, safest: bool, rival: Choice | None = None) -> Choice:
+    def _best(
+        self, trial: Trial, continuation: Continuation, safest: bool, rival: Choice | None = None
+    ) -> Choice:
         """At each state. A rival wins ties."""
-        danger, miss = trial.margin, trial.impossible
-        if threatened := outlook.danger.max() > -1:
-            danger = np.maximum(danger, self._mean(self.grid.interpolate(outlook.danger, trial.following)))
+        future, violation = trial.margin, trial.impossible
+        if threatened := continuation.violation.max() > -1:
+            future = np.maximum(
+                future, self._mean(self.grid.interpolate(continuation.violation, trial.following))
+            )
         if safest:
-            worth = -danger
+            value = -future
         else:
-            worth = self._mean(self.grid.interpolate(outlook.value, trial.following))
-            worth = trial.reward + self.transition.problem.discount_factor * worth
+            expected = self._mean(self.grid.interpolate(continuation.value, trial.following))
+            value = trial.reward + self.transition.problem.discount_factor * expected
             if threatened or len(self._floor_sizes):
-                miss = np.maximum(miss, danger)
-        if len(worth) > _FEW:
-            merit = np.where(miss == miss.min(axis=0), worth, -np.inf) if miss.any() else worth
+                violation = np.maximum(violation, future)
+        if len(value) > _FEW:
+            merit = np.where(violation == violation.min(axis=0), value, -np.inf) if violation.any() else value
             chosen = merit.argmax(axis=0), np.arange(merit.shape[1])
-            leaders = [Choice(trial.controls[chosen], worth[chosen], miss[chosen])]
+            leaders = [Choice(trial.controls[chosen], value[chosen], violation[chosen])]
         else:
-            leaders = list(map(Choice, trial.controls, worth, miss))
+            leaders = list(map(Choice, trial.controls, value, violation))
         return reduce(_better, [rival, *leaders] if rival else leaders)
 
     def _mean(self, outcomes: Array) -> Array:
         return outcomes[0] if len(outcomes) == 1 else np.tensordot(self.weights, outcomes, 1)
 
 
-def _raise_to_misses(worst: Array, slacks: Array, sizes: Array) -> None:
+def _raise_to_violations(worst: Array, slacks: Array, sizes: Array) -> None:
     for k in range(slacks.shape[-1]):
         np.maximum(worst, slacks[..., k].min(axis=0) / -sizes[k], out=worst)
 
 
 def _better(old: Choice, new: Choice) -> Choice:
-    wins = (new.miss < old.miss) | ((new.miss == old.miss) & (new.worth > old.worth))
+    wins = (new.violation < old.violation) | ((new.violation == old.violation) & (new.value > old.value))
     controls = np.where(wins[:, None], new.controls, old.controls)
-    return Choice(controls, np.where(wins, new.worth, old.worth), np.where(wins, new.miss, old.miss))
+    return Choice(
+        controls, np.where(wins, new.value, old.value), np.where(wins, new.violation, old.violation)
+    )
 
 
 def _sizes(slacks: Array) -> Array:

@@ -17,6 +17,11 @@ from harvestopt.solvers.search.survey import Survey
 _RUNS = 200
 _MOST_PERIODS = 300  # of an infinite horizon, in these trial runs
 _UNHARVESTED = 20  # times the harvested range, past which an unharvested stock is taken to explode
+_STILL_GROWING = 1.5  # in the last quarter of the run, over all before it
+_WIDEST_BOX = 30  # times the range in which a control matters; wider bounds would waste the lattice
+_STATE_MARGIN = 0.02  # of an axis: a path so near its end calls for a wider one
+_CONTROL_MARGIN = 1e-3  # likewise, of the box of controls
+_ROOM = 0.25  # of a state's size, on each side of the paths
 
 
 def trial_runs(transition: Transition, rule: Callable[[Array, int], Array]) -> tuple[Array, Array]:
@@ -54,16 +59,16 @@ class Domain:
             np.abs(part).max(axis=0) for part in np.split(unharvested, [3 * len(unharvested) // 4])
         )
         reach = _UNHARVESTED * np.abs(self.visited).max(axis=0)
-        reach = np.where((late <= 1.5 * early) | (reach == 0), np.inf, reach)
+        reach = np.where((late <= _STILL_GROWING * early) | (reach == 0), np.inf, reach)
         self.states = self._around(np.vstack([self.visited, np.clip(unharvested, -reach, reach)]))
-        bounded = transition.upper - transition.lower <= 30 * (survey.upper - survey.lower)
+        bounded = transition.upper - transition.lower <= _WIDEST_BOX * (survey.upper - survey.lower)
         self.controls = np.where(bounded, [transition.lower, transition.upper], [survey.lower, survey.upper])
 
     def take_in_states(self, visited: Array) -> bool:
         """Make room around a policy's paths. Returns whether that changed the box."""
         self.visited = visited.reshape(-1, visited.shape[-1])
         (low, high), (lower, higher) = self.states, self._around(self.visited)
-        margin, before = 0.02 * (high - low), self.states
+        margin, before = _STATE_MARGIN * (high - low), self.states
         self.states = np.array(
             [
                 np.where(self.visited.min(axis=0) < low + margin, np.minimum(low, lower), low),
@@ -74,15 +79,15 @@ class Domain:
 
     def take_in_controls(self, controls: Array) -> bool:
         """Likewise, past each end of the control box that these controls reach."""
-        pressed = self.pressed(controls)
-        reach = 3 * (self.controls[1] - self.controls[0]) * pressed * [[-1], [1]]
+        ends_reached = self.ends_reached(controls)
+        reach = 3 * (self.controls[1] - self.controls[0]) * ends_reached * [[-1], [1]]
         self.controls = np.clip(self.controls + reach, self.transition.lower, self.transition.upper)
-        return bool(pressed.any())
+        return bool(ends_reached.any())
 
-    def pressed(self, controls: Array) -> Array:
+    def ends_reached(self, controls: Array) -> Array:
         """Which ends of the control box, other than the problem's own bounds, these controls reach."""
         controls, (low, high) = controls.reshape(-1, controls.shape[-1]), self.controls
-        margin = 1e-3 * (high - low)
+        margin = _CONTROL_MARGIN * (high - low)
         return np.array(
             [
                 (controls <= low + margin).any(axis=0) & (low > self.transition.lower),
@@ -98,7 +103,7 @@ class Domain:
         low, high = states.min(axis=0), states.max(axis=0)
         size = np.maximum(np.abs(low), np.abs(high))
         # One axis can afford room for whatever state the user may ask about.
-        room = (1.0 if len(low) == 1 else 0.25) * np.where(size > 0, size, 1)
+        room = (1.0 if len(low) == 1 else _ROOM) * np.where(size > 0, size, 1)
         box = np.array([np.where(self.transition.stocks, 0, low - room), high + room])
         for name, ends in self._given.items():
             box[:, list(self.transition.problem.states).index(name)] = ends

@@ -15,6 +15,13 @@ from scipy import sparse
 
 from harvestopt.models.arrays import Array, Indices, Mask
 
+_ROUNDING = 1e-9  # of an axis: a state so far past its end is still on it
+_NEAR, _NEAR_IN_LOG = (
+    0.15,
+    0.7,
+)  # extra points reach this share of the axis, and a factor of two, from a visited state
+_LEAST_RESOLVED = 1e-3  # of an axis; a stock that dwindles for ever would draw points without end
+
 
 class Located(NamedTuple):
     corner: Indices  # the lowest node of each state's cell
@@ -34,7 +41,7 @@ class Grid:
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
 
     def outside(self, states: Array) -> Mask:
-        slack = 1e-9 * (self.upper - self.lower)
+        slack = _ROUNDING * (self.upper - self.lower)
         return np.asarray(((states < self.lower - slack) | (states > self.upper + slack)).any(axis=-1))
 
     def locate(self, states: Array) -> Located:
@@ -78,9 +85,8 @@ def graded(lower: Array, upper: Array, visited: Array, points: Sequence[int]) ->
     axes, spread = [], np.linspace(-1, 1, 101) ** 3
     for low, high, seen, count in zip(lower, upper, visited.T, points, strict=True):
         initial, seen = seen[0], np.quantile(seen, np.linspace(0, 1, 150))[:, None]
-        near = np.concatenate([seen + 0.15 * (high - low) * spread, seen * np.exp(0.7 * spread)])
-        # A stock that dwindles for ever would draw points without end.
-        least = min(1e-3 * (high - low), 0.5 * abs(initial - low) or np.inf)
+        near = np.concatenate([seen + _NEAR * (high - low) * spread, seen * np.exp(_NEAR_IN_LOG * spread)])
+        least = min(_LEAST_RESOLVED * (high - low), 0.5 * abs(initial - low) or np.inf)
         near = near[(near > low + least) & (near < high)]
         cloud = np.concatenate([np.linspace(low, high, 2 + max(1000, 2 * len(near) // 3)), near])
         # Between a few quantiles the points are even, so that repeated states cannot pile them up.

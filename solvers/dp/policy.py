@@ -57,22 +57,35 @@ def look_up(grid: Grid, controls: Array, states: Array, t: int) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Policy(Printable):
-    """Call it with a state to get the controls. Errors are relative to the largest value on the policy's paths."""
+    """A harvest rule on a grid, from `feedback`. Call it with a state to get the controls.
+
+    Attributes
+    ----------
+    problem : Problem
+    ranges : dict
+        The ends of each state's axis.
+    bellman_residual, refinement_change : float
+        Its error between the nodes, and its change from a grid with half the points. Both are relative to the largest
+        value on the policy's paths.
+    outside_share : float
+        Of trial runs that leave the grid.
+    warnings : tuple of str
+    """
 
     problem: Problem
-    bellman_residual: float  # between the nodes, where paths go
-    refinement_change: float  # in value, from a grid with half the points
-    outside_share: float  # of trial runs that leave the grid
+    bellman_residual: float
+    refinement_change: float
+    outside_share: float
     warnings: tuple[str, ...]
     _axes: tuple[Array, ...]
     _box: Array
     _nodes_per_shock: int
     _values: Array
-    _dangers: Array
+    _violations: Array
     _controls: Array
 
     def __post_init__(self) -> None:
-        for name in ("_box", "_values", "_dangers", "_controls"):  # a saved policy comes back as tuples
+        for name in ("_box", "_values", "_violations", "_controls"):  # a saved policy comes back as tuples
             vars(self)[name] = np.asarray(getattr(self, name), float)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -84,8 +97,8 @@ class Policy(Printable):
 
     def value(self, state: Mapping[str, Any], t: int = 0) -> Any:
         """The expected discounted reward from this state on, in the current value of period t."""
-        worth = self._decide(state, t).worth
-        return worth if worth.ndim else float(worth)
+        value = self._decide(state, t).value
+        return value if value.ndim else float(value)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -98,7 +111,7 @@ class Policy(Printable):
         t = min(read_state(self.problem, self.problem.states, t)[1], len(self._controls) - 1)
         table = np.column_stack([self._grid.nodes, self._controls[t], self._values[t]])
         frame = pd.DataFrame(table, columns=[*self.problem.states, *self.problem.controls, "value"])
-        frame.insert(frame.shape[1], "feasible", self._dangers[t] <= FEASIBLE, allow_duplicates=True)
+        frame.insert(frame.shape[1], "feasible", self._violations[t] <= FEASIBLE, allow_duplicates=True)
         return frame.rename_axis("node")
 
     def summary(self) -> str:
@@ -116,7 +129,7 @@ class Policy(Printable):
         )
         return "\n".join(
             [
-                f"{problem.name or 'Problem'}, feedback policy: at {state} take {controls}; value {first.worth[0]:.8g}",
+                f"{problem.name or 'Problem'}, feedback policy: at {state} take {controls}; value {first.value[0]:.8g}",
                 f"Grid: {axes}." + " The table is for the first period." * math.isfinite(problem.horizon),
                 f"Bellman residual {self.bellman_residual:.0e}; change under refinement {self.refinement_change:.0e}; "
                 f"{f'{self.outside_share:.1%} of' if self.outside_share else 'no'} trial runs leave the grid.",
@@ -126,7 +139,7 @@ class Policy(Printable):
 
     @property
     def _tables(self) -> Tables:
-        return Tables(self._values, self._dangers, self._controls, [])
+        return Tables(self._values, self._violations, self._controls, [])
 
     @cached_property
     def _grid(self) -> Grid:
@@ -139,8 +152,8 @@ class Policy(Printable):
 
     @np.errstate(all="ignore")
     def _choose(self, states: Array, t: int) -> Choice:
-        outlook = self._tables.outlook(t + 1)
-        return self._chooser.choose(states, t, outlook, precise_search(len(self.problem.controls)))
+        continuation = self._tables.continuation(t + 1)
+        return self._chooser.choose(states, t, continuation, precise_search(len(self.problem.controls)))
 
     def _decide(self, state: Mapping[str, Any], t: int) -> Choice:
         states, t = read_state(self.problem, state, t)
@@ -156,6 +169,6 @@ class Policy(Printable):
         if not len(rows):
             raise ProblemError("The state has no values. Give at least one.")
         choice = self._choose(rows, t)
-        for row in rows[np.isnan(choice.worth)][:1]:
+        for row in rows[np.isnan(choice.value)][:1]:
             raise InfeasibleError(f"At the state {row.tolist()} no control gives every equation a value.")
         return Choice(*(part.reshape(states.shape[:-1] + part.shape[1:]) for part in choice))

@@ -1,7 +1,7 @@
 """`feedback`: a policy, on a grid that is found along the way.
 
-A coarse grid is solved first, and widened until the policy's own paths and controls fit inside it. The final
-grid has twice the points, placed where those paths go. The difference between the two measures the error.
+The Bellman equation is solved on a coarse grid first, which is widened until the policy's own paths and controls fit
+inside it. The final grid has twice the points, placed where those paths go. Their difference measures the error.
 """
 
 import logging
@@ -16,7 +16,7 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.problem.problem import Problem, require_controls, require_problem
 from harvestopt.solvers.dp.bellman import Bellman, Tables
-from harvestopt.solvers.dp.choice import Choice, Chooser, Outlook, precise_search
+from harvestopt.solvers.dp.choice import Choice, Chooser, Continuation, precise_search
 from harvestopt.solvers.dp.domain import Domain, trial_runs
 from harvestopt.solvers.dp.grid import graded
 from harvestopt.solvers.dp.plan import Plan, plan_for
@@ -36,12 +36,39 @@ def feedback(
     nodes: int | None = None,
     time_limit: float | None = clock.TIME_LIMIT,
 ) -> Policy:
-    """The best controls at every state, from the Bellman equation. For up to three states and three controls.
+    """The best controls at every state, under the problem's shocks. For up to three states and three controls.
 
-    points: on each state's axis, or by state. By default, as many as take a few seconds.
-    ranges: the ends of a state's axis. By default they are found from the paths that the stock can take.
-    nodes: of the quadrature, for each continuous shock; at most 101.
-    time_limit: in seconds; None for no limit.
+    Parameters
+    ----------
+    problem : Problem
+    points : int or mapping, optional
+        On each state's axis, or by state. By default, as many as take a few seconds.
+    ranges : mapping, optional
+        The ends of a state's axis. By default they are found from the paths that the stock can take.
+    nodes : int, optional
+        Of the quadrature, for each continuous shock; at most 101.
+    time_limit : float or None, default 300
+        In seconds; None for no limit.
+
+    Returns
+    -------
+    Policy
+
+    Raises
+    ------
+    ProblemError
+        If an argument is wrong, or no grid can hold the problem.
+    InfeasibleError
+        If no policy on the grid keeps the constraints.
+    SolveError
+        If the objective seems unbounded, or the time limit passes.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> policy = ho.feedback(ho.load("ricker-single").replace(horizon=10), points=201)
+    >>> round(policy({"x": 0.5})["E"], 2)
+    0.4
     """
     require_controls(require_problem(problem, "feedback"))
     plan, seconds = plan_for(problem, points, nodes), clock.read_time_limit(time_limit)
@@ -74,12 +101,12 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
     for _ in range(_MOST_WIDENINGS + 1):
         chooser, tables, states, controls = solved(plan.coarser(), coarse)
         coarse = chooser, tables
-        feasible = tables.dangers[: len(tables.controls)] <= FEASIBLE
+        feasible = tables.violations[: len(tables.controls)] <= FEASIBLE
         if not domain.take_in_states(states) | domain.take_in_controls(tables.controls[feasible]):
             break
     chooser, tables, states, controls = solved(plan, coarse)
     _require_feasible(first := _first_choice(chooser, tables), problem)
-    for k in np.flatnonzero(domain.pressed(controls).any(axis=0)):
+    for k in np.flatnonzero(domain.ends_reached(controls).any(axis=0)):
         raise SolveError(
             f'The control "{list(problem.controls)[k]}" keeps growing as it is given room, so the objective may be '
             "unbounded. Give it bounds, a rising cost, or a constraint that ties it to the stock."
@@ -97,7 +124,7 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
         _box=chooser.box,
         _nodes_per_shock=plan.nodes_per_shock,
         _values=tables.values,
-        _dangers=tables.dangers,
+        _violations=tables.violations,
         _controls=tables.controls,
     )
     return policy, tables.history or [residual]
@@ -110,8 +137,10 @@ def _fit_last_period(domain: Domain, plan: Plan) -> None:
     final = np.nan_to_num(transition.terminal_reward(grid.nodes, horizon), posinf=0, neginf=0)
     for _ in range(_MOST_WIDENINGS):
         chooser = Chooser(transition, grid, domain.controls, plan.nodes_per_shock)
-        choice = chooser.choose(grid.nodes, horizon - 1, Outlook(final, -np.ones(len(final))), plan.search)
-        if not domain.take_in_controls(choice.controls[choice.miss == 0]):
+        choice = chooser.choose(
+            grid.nodes, horizon - 1, Continuation(final, -np.ones(len(final))), plan.search
+        )
+        if not domain.take_in_controls(choice.controls[choice.violation == 0]):
             return
 
 
@@ -124,9 +153,10 @@ def _errors(
     for t in np.unique(np.geomspace(1, len(states) - 1, 8).astype(int) - 1).tolist():
         sample = states[t, :20]
         values = [
-            c.grid.interpolate(tables.outlook(t).value, c.grid.locate(sample)) for c, tables in (fine, coarse)
+            c.grid.interpolate(tables.continuation(t).value, c.grid.locate(sample))
+            for c, tables in (fine, coarse)
         ]
-        rows.append([*values, fine[0].choose(sample, t, fine[1].outlook(t + 1), search).worth])
+        rows.append([*values, fine[0].choose(sample, t, fine[1].continuation(t + 1), search).value])
     value, before, chosen = np.hstack(rows)
     size = np.abs(value).max() or 1
     return float(np.fmax.reduce(np.abs(chosen - value)) / size), float(np.abs(before - value).max() / size)
@@ -134,12 +164,12 @@ def _errors(
 
 def _first_choice(chooser: Chooser, tables: Tables) -> Choice:
     return chooser.choose(
-        chooser.transition.initial[None], 0, tables.outlook(1), precise_search(chooser.box.shape[1])
+        chooser.transition.initial[None], 0, tables.continuation(1), precise_search(chooser.box.shape[1])
     )
 
 
 def _require_feasible(first: Choice, problem: Problem) -> None:
-    if np.isnan(first.worth[0]) or (first.miss[0] > FEASIBLE and not problem.shocks):
+    if np.isnan(first.value[0]) or (first.violation[0] > FEASIBLE and not problem.shocks):
         raise InfeasibleError(
             "On this grid, no policy from the initial state keeps every constraint met and every equation defined. "
             "solve(problem) names the constraint, or shows that more points are needed."
@@ -150,7 +180,7 @@ def _warnings(
     problem: Problem, first: Choice, history: list[float], error: float, outside: float
 ) -> tuple[str, ...]:
     warnings = []
-    if first.miss[0] > FEASIBLE:
+    if first.violation[0] > FEASIBLE:
         warnings.append("No policy can guarantee the constraints against the shocks. This one comes closest.")
     if not error <= ROUGH:
         remedy = "Give more points" + ", or more nodes for the shocks" * bool(problem.shocks)

@@ -1,1 +1,19 @@
-"""IPOPT on the Pyomo model, through cyipopt."""
+"""IPOPT on the Pyomo model."""
+
+from harvestopt.solvers.method import Footprint, Method, Scope
+
+METHOD = Method(
+    name="ipopt",
+    title="IPOPT",
+    scope=Scope.LOCAL,
+    solver="harvestopt.solvers.ipopt.solver:IpoptSolver",
+    options=None,
+    footprint=Footprint(per_variable=2200, per_operation=250, reserved=2),
+    takes_pyomo_models=True,
+    rescued_by="sweep",
+    seeded_by="dp",
+    help_notes={
+        "sweep": "IPOPT did not converge alone, so this is the sweep's path, refined: not an independent check.",
+        "dp": "IPOPT started from dp's path: not an independent check of dp.",
+    },
+)

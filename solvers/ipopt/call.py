@@ -10,8 +10,8 @@ from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.clock import expired
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.nlp.program import Kind, Program
-from harvestopt.solvers.attempt import Options
 from harvestopt.solvers.ipopt.safety import require_safe
+from harvestopt.solvers.method import Options
 from harvestopt.transcribe.scaled import ScaledProgram
 
 try:
@@ -22,25 +22,28 @@ except ImportError as error:
         'or solve with method="newton", which does not need it.'
     ) from error
 
+TOLERANCE = 1e-8  # on IPOPT's scaled error; the polish does the rest
+_SLACK_PUSH = 1e-2  # how far inside its bound an inequality's slack starts
 _DEFAULTS = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
-    "tol": 1e-8,  # the polish does the rest
+    "tol": TOLERANCE,
     "max_iter": 600,
     "mu_init": 1e-4,  # the start is a simulated path, so a small barrier saves half the iterations
     "bound_mult_init_method": "mu-based",  # and multipliers that suit it, a quarter more
     "nlp_scaling_method": "none",  # the program comes scaled
     "bound_relax_factor": 0.0,  # sqrt and log are undefined just past a bound
     "bound_push": 1e-8,  # the start comes already inside its bounds
-    "slack_bound_push": 1e-2,
-    "diverging_iterates_tol": 1e12,
+    "slack_bound_push": _SLACK_PUSH,
+    "diverging_iterates_tol": 1e12,  # the variables start near one
     "mumps_pivot_order": 2,  # minimum fill; MUMPS's own choice for long horizons is a third slower
     "mumps_scaling": 0,
     "mumps_mem_percent": 100,
     "min_refinement_steps": 0,  # refine a linear solve only if it is inaccurate
     "resto.mehrotra_algorithm": "no",  # IPOPT crashes if its restoration phase inherits "yes"
 }
+# From near an optimum: stay close to it, and go on to the limit of rounding.
 _WARM = {
     "warm_start_init_point": "yes",
     "tol": 1e-13,
@@ -56,29 +59,26 @@ _WARM = {
 class Ending(Enum):
     """How IPOPT says it ended. It decides what to try next, never whether the answer is right."""
 
-    SETTLED = auto()
+    CONVERGED = auto()
     ITERATION_LIMIT = auto()
     STOPPED = auto()
     FAILED = auto()
 
 
-_ENDINGS = {
-    0: Ending.SETTLED,
-    1: Ending.SETTLED,
-    3: Ending.SETTLED,
-    6: Ending.SETTLED,
-    -1: Ending.ITERATION_LIMIT,
-}
+# By IPOPT's status.
+_ENDINGS = dict.fromkeys((0, 1, 3, 6), Ending.CONVERGED) | {-1: Ending.ITERATION_LIMIT}
 _ENDINGS |= dict.fromkeys((5, -4, -5), Ending.STOPPED)
 _INVALID_OPTION, _OUT_OF_MEMORY = -12, -102
-_PATIENCE = 20  # iterations
+_PATIENCE = 20  # iterations, before a stock below its floor ends the run
+# The filter's limit on infeasibility: the larger of twice that at the start, so much for each row, and this in all.
+_VIOLATION_PER_ROW, _LEAST_VIOLATION_LIMIT = 1e-3, 0.3
 
 
 class Iterate(NamedTuple):
     point: Array
     multipliers: Array
-    unguarded: Mask  # the states whose bounds were kept from the barrier
-    ending: Ending = Ending.SETTLED
+    relaxed: Mask  # the states whose bounds were kept from the barrier
+    ending: Ending = Ending.CONVERGED
 
 
 class _Solver(cyipopt.Problem):
@@ -88,17 +88,17 @@ class _Solver(cyipopt.Problem):
 
 class _Callbacks(ScaledProgram):
     history: list[float]
-    lost: Mapping[str, Any]
+    dropped_exceptions: Mapping[str, Any]
     floor: Array | float
-    astray = False
+    below_floor = False
 
     def intermediate(
         self, _mode: int, iteration: int, _objective: float, primal: float, dual: float, *_: Any
     ) -> bool:
         if iteration:
             self.history.append(max(primal, dual))
-        self.astray = iteration >= _PATIENCE and bool((self.point(self.latest) < self.floor).any())
-        return not (expired() or self.lost or self.astray)
+        self.below_floor = iteration >= _PATIENCE and bool((self.point(self.latest) < self.floor).any())
+        return not (expired() or self.dropped_exceptions or self.below_floor)
 
 
 class Ipopt:
@@ -127,18 +127,15 @@ class Ipopt:
         solver = _Solver(
             len(start), count, scaled, scaled.lower, scaled.upper, np.zeros(count), scaled.row_upper
         )
-        scaled.lost = vars(solver)
-        # Left alone, the line search accepts paths that break the dynamics grossly, and can lose its way there.
-        gaps = scaled.constraints(start)
-        missed = np.nan_to_num(np.abs(np.where(scaled.row_upper > 0, np.minimum(gaps - 1e-2, 0), gaps)).sum())
-        leash = {"theta_max_fact": float(max(2 * missed, 1e-3 * count, 0.3) / max(missed, 1))}
-        for name, value in {**_DEFAULTS, **leash, **({} if warm is None else _WARM), **self.options}.items():
+        scaled.dropped_exceptions = vars(solver)
+        options = {**_DEFAULTS, **_infeasibility_limit(scaled, start), **({} if warm is None else _WARM)}
+        for name, value in {**options, **self.options}.items():
             _set_option(solver, name, value)
         result, report = solver.solve(
             start,
             *(() if warm is None else scaled.warm_start(warm)),
         )
-        for _, error, _ in scaled.lost.values():
+        for _, error, _ in scaled.dropped_exceptions.values():
             raise error
         if report["status"] == _OUT_OF_MEMORY:
             raise MemoryError
@@ -146,8 +143,17 @@ class Ipopt:
             raise ProblemError(
                 f"IPOPT cannot run with the options {dict(self.options)}. Is one not in this build?"
             )
-        ending = Ending.FAILED if scaled.astray else _ENDINGS.get(report["status"], Ending.FAILED)
+        ending = Ending.FAILED if scaled.below_floor else _ENDINGS.get(report["status"], Ending.FAILED)
         return Iterate(scaled.point(result), scaled.multipliers(report["mult_g"]), none, ending)
+
+
+def _infeasibility_limit(scaled: ScaledProgram, start: Array) -> Options:
+    """Left alone, the line search accepts paths that break the dynamics grossly, and may never come back."""
+    values = scaled.constraints(start)
+    gaps = np.where(scaled.row_upper > 0, np.minimum(values - _SLACK_PUSH, 0), values)
+    violation = np.nan_to_num(np.abs(gaps).sum())
+    limit = max(2 * violation, _VIOLATION_PER_ROW * len(values), _LEAST_VIOLATION_LIMIT)
+    return {"theta_max_fact": float(limit / max(violation, 1))}
 
 
 def _set_option(solver: Any, name: str, value: Any) -> None:

@@ -1,7 +1,9 @@
-"""The path that breaks the constraints least, which either is feasible or shows which constraint cannot hold.
+"""The elastic problem, whose solution either is feasible or shows which constraint cannot hold.
 
-The dynamics and the controls' bounds stay exact. Every other row, and every bound on a state, may be missed
-at a price, in proportion to its size.
+    minimise  Σ s  subject to  c(z) + size · s >= 0  and  s >= 0
+
+The dynamics and the controls' bounds stay exact. Every other row, and every bound on a state, gets a slack s, and
+an equality gets two. See Nocedal & Wright (2006), section 18.5. IPOPT solves it to its usual tolerance.
 """
 
 from dataclasses import fields, replace
@@ -13,23 +15,26 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.nlp.program import Kind, Linear, Program, Rows, Variables, sums
 from harvestopt.solvers.ipopt.call import Ending, Ipopt
 
-_MISSED = 1e-6
+_VIOLATED = 1e-6  # a smaller slack may be only the barrier's
+_RELAXED_FLOOR = (
+    0.1  # of a stock's size; far below zero a growth equation means nothing, and usually explodes
+)
 
 
-class Miss(NamedTuple):
+class Violation(NamedTuple):
     constraint: str
     period: int
     amount: float
-    others: int  # how many more rows are missed
+    others: int  # how many more rows are violated
 
 
 def least_violation(
     ipopt: Ipopt, program: Program, point: Array, sizes: Array
-) -> tuple[Array, Miss | None] | None:
-    """The closest point and the first thing it misses; nothing if IPOPT could not tell."""
+) -> tuple[Array, Violation | None] | None:
+    """The closest point and the first constraint that it violates; nothing if IPOPT could not tell."""
     program = _with_state_bounds_as_rows(program, sizes)
     rows, count = program.rows, len(point)
-    reach = sums(
+    row_sizes = sums(
         program.jacobian_rows,
         np.abs(program.jacobian(point)) * sizes[program.jacobian_columns],
         len(rows.kind),
@@ -39,11 +44,11 @@ def least_violation(
     if not len(soft):
         return None
     direction = np.where(np.arange(len(soft)) < len(soft) - len(equalities), 1.0, -1.0)
-    unit = direction * np.where(np.isfinite(reach) & (reach > 0), reach, 1)[soft]
+    unit = direction * np.where(np.isfinite(row_sizes) & (row_sizes > 0), row_sizes, 1)[soft]
     slacks, ones = count + np.arange(len(soft)), np.ones(len(soft))
 
     total = Rows(
-        np.array(["misses"], dtype=object),
+        np.array(["the violations"], dtype=object),
         np.array([0]),
         np.array([Kind.OBJECTIVE]),
         np.zeros(1),
@@ -67,16 +72,16 @@ def least_violation(
     elastic, kept = widened.part(np.append(rows.kind != Kind.OBJECTIVE, True))
     whole = np.concatenate([point, np.nan_to_num(np.maximum(-program.values(point)[soft] / unit, 0))])
     result = ipopt.run(elastic, whole[kept], np.concatenate([sizes, ones])[kept])
-    if result.ending is not Ending.SETTLED:
+    if result.ending is not Ending.CONVERGED:
         return None
     whole[kept] = result.point
-    missed = np.flatnonzero(whole[count:] > _MISSED)
-    if not len(missed):
+    violated = np.flatnonzero(whole[count:] > _VIOLATED)
+    if not len(violated):
         return whole[:count], None
-    first = missed[rows.period[soft[missed]].argmin()]
+    first = violated[rows.period[soft[violated]].argmin()]
     row = soft[first]
-    return whole[:count], Miss(
-        rows.name[row], int(rows.period[row]), abs(unit[first]) * whole[count + first], len(missed) - 1
+    return whole[:count], Violation(
+        rows.name[row], int(rows.period[row]), abs(unit[first]) * whole[count + first], len(violated) - 1
     )
 
 
@@ -93,11 +98,12 @@ def _with_state_bounds_as_rows(program: Program, sizes: Array) -> Program:
             rows,
             Rows(names, variables.period[columns], Kind.INEQUALITY * same, -sign * bounds[columns], -same),
         )
-    # Far below zero a growth equation means nothing, and usually explodes.
     freed = variables.is_state & (variables.period > 0)
     variables = replace(
         variables,
-        lower=np.where(freed, np.where(variables.lower >= 0, -0.1 * sizes, -np.inf), variables.lower),
+        lower=np.where(
+            freed, np.where(variables.lower >= 0, -_RELAXED_FLOOR * sizes, -np.inf), variables.lower
+        ),
         upper=np.where(freed, np.inf, variables.upper),
     )
     result = Program(variables, rows, linear, program.blocks, program.discount_factor)

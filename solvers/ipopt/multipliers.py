@@ -16,22 +16,22 @@ _NEGLIGIBLE = 1e-9  # of a row's largest term: a smaller one does not count, and
 
 
 def with_least_multipliers(conditions: Conditions) -> Conditions:
-    binding = conditions.binding | (conditions.program.rows.kind == Kind.EQUALITY)
-    for lessen in (_against_each_other, _against_bounds) if binding.any() else ():
-        multipliers = lessen(conditions, binding)
+    active = conditions.active_inequalities | (conditions.program.rows.kind == Kind.EQUALITY)
+    for lessen in (_against_each_other, _against_bounds) if active.any() else ():
+        multipliers = lessen(conditions, active)
         if not np.array_equal(multipliers, conditions.multipliers):
             conditions = Conditions(conditions.program, conditions.point, multipliers)
     return conditions
 
 
-def _against_each_other(conditions: Conditions, binding: Mask) -> Array:
+def _against_each_other(conditions: Conditions, active: Mask) -> Array:
     """Parallel rows are found by their gradients' projections on two random directions."""
     program, multipliers = conditions.program, conditions.multipliers.copy()
     row, column, count = program.jacobian_rows, program.jacobian_columns, len(multipliers)
     directions = np.random.default_rng(0).uniform(1, 2, (2, len(conditions.point)))
     directions *= conditions.sizes * program.variables.free
     first, second = (sums(row, conditions.jacobian * each[column], count) for each in directions)
-    rows = np.flatnonzero(binding & conditions.inequality & (multipliers > 0) & (first != 0))
+    rows = np.flatnonzero(active & conditions.inequality & (multipliers > 0) & (first != 0))
     ratios = second / first
     for a, b in pairwise(rows[np.argsort(ratios[rows])]):
         if first[a] * first[b] < 0 and abs(ratios[a] - ratios[b]) <= _NEGLIGIBLE * abs(ratios[a]):
@@ -46,19 +46,23 @@ def _against_each_other(conditions: Conditions, binding: Mask) -> Array:
     return multipliers
 
 
-def _against_bounds(conditions: Conditions, binding: Mask) -> Array:
+def _against_bounds(conditions: Conditions, active: Mask) -> Array:
     """A row whose variables are all pressed against bounds gives up as much as the bounds can spare."""
     program, multipliers = conditions.program, conditions.multipliers
     row, column = program.jacobian_rows, program.jacobian_columns
-    moves = np.abs(conditions.jacobian) * conditions.sizes[column] * program.variables.free[column]
-    entries = np.flatnonzero(binding[row] & (moves > _NEGLIGIBLE * maxima(row, moves, len(binding))[row]))
+    term_sizes = np.abs(conditions.jacobian) * conditions.sizes[column] * program.variables.free[column]
+    entries = np.flatnonzero(
+        active[row] & (term_sizes > _NEGLIGIBLE * maxima(row, term_sizes, len(active))[row])
+    )
     row, column = row[entries], column[entries]
-    terms = conditions.adjoint[entries] * multipliers[row]
+    terms = conditions.discounted_jacobian[entries] * multipliers[row]
     at_lower, at_upper = conditions.on_bound
     outward = np.where(terms > 0, at_upper[column], at_lower[column])
     # Rows that press on the same bound share what it can spare.
-    pressing = sums(column, terms * outward, len(at_lower))[column]
-    share = np.full(len(binding), np.inf)
-    np.minimum.at(share, row, np.where(outward & (terms != 0), conditions.gradient[column] / pressing, 0))
+    outward_total = sums(column, terms * outward, len(at_lower))[column]
+    share = np.full(len(active), np.inf)
+    np.minimum.at(
+        share, row, np.where(outward & (terms != 0), conditions.gradient[column] / outward_total, 0)
+    )
     share[~np.isfinite(share)] = 0
     return multipliers * (1 - np.clip(share, 0, np.where(conditions.inequality, 1, np.inf)))

@@ -6,7 +6,7 @@ import sys
 from functools import cache
 
 from harvestopt.models.errors import ProblemError
-from harvestopt.solvers.attempt import Options
+from harvestopt.solvers.method import Options
 
 _ABOUT_THE_LINEAR_SOLVER = ("linear_solver", "hsllib", "pardisolib")
 _TRIAL = """

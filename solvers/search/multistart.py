@@ -8,12 +8,16 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from harvestopt.models.clock import OutOfTime, checkpoint
-from harvestopt.solvers.attempt import SAME_OBJECTIVE, Attempt, Method, Start, is_pulsed
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
+from harvestopt.solvers.attempt import SAME_OBJECTIVE, Attempt, Start
 from harvestopt.solvers.errors import InfeasibleError, SolveError
+from harvestopt.solvers.search.pulses import is_pulsed
 from harvestopt.solvers.search.starts import Starts
+from harvestopt.solvers.solver import Solver
 
 _MOST_RETRIES = 6
 _ENOUGH_INFEASIBLE = 3
+_CLEARLY_BETTER = 1e-6  # relatively; more than a path can gain by missing its constraints within tolerance
 log = logging.getLogger("harvestopt")
 
 
@@ -31,15 +35,15 @@ class Search:
     def outcome(self) -> Attempt:
         """The best optimum, or failing that the failure that says most."""
 
-        def telling(attempt: Attempt) -> tuple[bool, bool, bool]:
+        def informativeness(attempt: Attempt) -> tuple[bool, bool, bool]:
             assert attempt.failure
             return attempt.failure.final, attempt.feasible, attempt.failure.error is InfeasibleError
 
-        return self.incumbent() or max(self.attempts, key=telling)
+        return self.incumbent() or max(self.attempts, key=informativeness)
 
     def better_path(self, than: Attempt) -> Attempt | None:
         rival = max((a for a in self.attempts if a.feasible), key=lambda a: a.objective, default=than)
-        return rival if rival.objective > than.objective + 1e-6 * abs(than.objective) else None
+        return rival if rival.objective > than.objective + _CLEARLY_BETTER * abs(than.objective) else None
 
     def helpers_of(self, best: Attempt) -> frozenset[str]:
         """The other methods that an optimum rests on: none, if any start reached it unaided."""
@@ -50,32 +54,31 @@ class Search:
 
     def run(
         self,
-        method: Method,
+        solver: Solver,
         starts: Starts,
         count: int,
         guess: Start | None,
-        rescue: Callable[[], Start] | None,
+        rescue: Callable[[], Start | None] | None,
         *,
         unguided: bool,
     ) -> None:
         """Try `count` starts, and a few more while there is no optimum or a sign that a better one exists."""
         with suppress(OutOfTime):
-            for number, start in enumerate(
-                chain([guess] if guess else [], starts.sequence(self.incumbent)), 1
-            ):
+            sequence = chain([guess] if guess else [], starts.sequence(self.incumbent))
+            for number, start in enumerate(sequence, 1):
                 checkpoint()
                 if number > 1:
                     log.info("start %d%s", number, f" of {count}" if number <= count else "")
-                attempt = self._try(method, start)
-                if number == 1 and rescue and _is_unexplained(attempt):
-                    attempt = self._try(method, rescue())
+                attempt = self._try(solver, start)
+                if number == 1 and rescue and _is_unexplained(attempt) and (other := rescue()):
+                    attempt = self._try(solver, other)
                 if attempt.failure and attempt.failure.final:
                     return
                 if number >= count and (number >= _MOST_RETRIES or self._is_settled(starts, unguided)):
                     return
 
-    def _try(self, method: Method, start: Start) -> Attempt:
-        attempt = method.improve(start)
+    def _try(self, solver: Solver, start: Start) -> Attempt:
+        attempt = solver.improve(start)
         attempt.helpers |= start.helpers
         self.attempts.append(attempt)
         return attempt
@@ -91,7 +94,8 @@ class Search:
         if not unguided:
             return True
         scores = starts.survey.scores
-        return not (scores.objective[scores.feasible] > best.objective + 1e-7 * abs(best.objective)).any()
+        best_constant = scores.objective[scores.feasible].max(initial=-math.inf)
+        return not best_constant > best.objective + FEASIBILITY_TOLERANCE * abs(best.objective)
 
 
 def _is_unexplained(attempt: Attempt) -> bool:

@@ -9,15 +9,18 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.problem.timeline import Path
-from harvestopt.solvers.attempt import Attempt, Start, is_pulsed
+from harvestopt.solvers.attempt import Attempt, Start
 from harvestopt.solvers.search.beam import beam_search
+from harvestopt.solvers.search.pulses import is_pulsed
 from harvestopt.solvers.search.survey import Survey
+
+_LONGEST_HOLD = 0.8  # as a power of the horizon, so that a random path still has several levels
 
 
 class Starts:
     def __init__(self, stage: Stage) -> None:
         self.stage, self._random = stage, np.random.default_rng(0)
-        self.outside_help: Callable[[], Path | None] = lambda: None  # gives the second start, if it can
+        self.second: Callable[[], Start | None] = lambda: None  # from another method, if it has one
 
     @cached_property
     def survey(self) -> Survey:
@@ -43,15 +46,15 @@ class Starts:
         """An endless, seeded sequence, which draws on the best optimum met so far."""
         stage = self.stage
         yield Start(constant := self.simulated(self.survey.best))
-        if path := self.outside_help():
-            yield Start(path, close=True, helpers=frozenset({"dp"}))
-        # Pulses call for several beams: between the extremes or over a spread, with prices and without.
-        for extremes, priced in ((True, True), (False, True), (True, False), (True, True)):
+        if second := self.second():
+            yield second
+        # Pulses call for several beams: between the extremes or over a spread, with costates and without.
+        for extremes, with_costates in ((True, True), (False, True), (True, False), (True, True)):
             best = incumbent()
             pulsed = best is not None and is_pulsed(best.path.controls)
             levels = self._extremes(best.path.controls) if best and pulsed and extremes else self._spread()
-            if path := beam_search(stage, levels, best.shadow_prices if best and priced else None):
-                guided = best is not None and (priced or (pulsed and extremes))
+            if path := beam_search(stage, levels, best.shadow_prices if best and with_costates else None):
+                guided = best is not None and (with_costates or (pulsed and extremes))
                 yield Start(
                     path, close=pulsed and extremes, helpers=best.helpers if best and guided else frozenset()
                 )
@@ -83,7 +86,7 @@ class Starts:
     def _scattered(self) -> Array:
         """Random levels, each held for a random while, drawn towards the best constant until the stock survives."""
         stage, survey, random = self.stage, self.survey, self._random
-        hold = int(stage.periods ** random.uniform(0, 0.8))
+        hold = int(stage.periods ** random.uniform(0, _LONGEST_HOLD))
         levels = random.uniform(survey.lower, survey.upper, (stage.periods // hold + 1, stage.control_count))
         controls = np.repeat(levels, hold, axis=0)[: stage.periods]
         for _ in range(6):

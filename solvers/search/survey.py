@@ -10,23 +10,30 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
 
 _LARGEST = 1e15  # tried for a control without a bound
-_MOST_NUMBERS = 500_000  # held in one batch of simulations
+_EXACTLY_FEASIBLE = (
+    1e-3 * FEASIBILITY_TOLERANCE
+)  # so that the best does not exploit the certificate's tolerance
+_NOTICEABLE = 0.1  # a relative change in the outcome
+_SHARES = np.concatenate(
+    [np.logspace(-12, -3, 10), [0.003, 0.01, 0.03], np.linspace(0.1, 1, 10)]
+)  # of a range
+_MOST_NUMBERS = 500_000  # in one batch of simulations
 
 
 class Scores(NamedTuple):
     levels: Array  # a row of controls for each constant harvest
     objective: Array  # -inf where the simulation breaks down
-    shortfall: Array  # the worst relative miss of a constraint; above 1 where the simulation breaks down
+    violation: Array  # the worst relative violation of a constraint; above 1 where the simulation breaks down
     final_states: Array
 
     def ranking(self) -> Indices:
         """Best first: the feasible by objective, then the rest by how nearly they are feasible."""
-        missed = np.where(self.shortfall > 1e-3 * FEASIBILITY_TOLERANCE, self.shortfall, 0)
-        return np.lexsort((-self.objective, missed))
+        violated = np.where(self.violation > _EXACTLY_FEASIBLE, self.violation, 0)
+        return np.lexsort((-self.objective, violated))
 
     @property
     def feasible(self) -> Mask:
-        return self.shortfall <= FEASIBILITY_TOLERANCE
+        return self.violation <= FEASIBILITY_TOLERANCE
 
 
 def score(stage: Stage, levels: Array) -> Scores:
@@ -43,17 +50,17 @@ def _score_batch(stage: Stage, levels: Array) -> Scores:
     rows, rewards = stage.forward_constants(levels)
     states = rows[:, :, : stage.state_count]
     broken = stage.broken(states) | ~np.isfinite(rewards)
-    shortfall = np.zeros(len(levels))
+    violation = np.zeros(len(levels))
     for requirement in stage.requirements:
         count = len(requirement.times)
-        misses = requirement.shortfall(
+        violations = requirement.violations(
             rows[:, requirement.times].reshape(-1, rows.shape[2]),
             np.abs(rows).max(axis=1).repeat(count, axis=0),
         )
-        shortfall = np.maximum(shortfall, np.minimum(misses, 1).reshape(len(levels), -1).max(axis=1))
+        violation = np.maximum(violation, np.minimum(violations, 1).reshape(len(levels), -1).max(axis=1))
     failed = broken.any(axis=1)
-    shortfall = np.where(failed, 3 - broken.argmax(axis=1) / broken.shape[1], shortfall)
-    return Scores(levels, np.where(failed, -np.inf, rewards @ stage.weights), shortfall, states[:, -1].copy())
+    violation = np.where(failed, 3 - broken.argmax(axis=1) / broken.shape[1], violation)
+    return Scores(levels, np.where(failed, -np.inf, rewards @ stage.weights), violation, states[:, -1].copy())
 
 
 class Survey:
@@ -65,13 +72,13 @@ class Survey:
         self.lower, self.upper = origin.copy(), origin.copy()
         best, parts = origin, []
         for j in range(stage.control_count):
-            offsets = _ladder(stage.lower[j] - origin[j], stage.upper[j] - origin[j])
+            offsets = _offsets(stage.lower[j] - origin[j], stage.upper[j] - origin[j])
             levels = np.tile(best, (len(offsets), 1))
             levels[:, j] = np.clip(origin[j] + offsets, stage.lower[j], stage.upper[j])
             parts.append(scores := score(stage, levels))
             leader = scores.ranking()[0]
             best = levels[leader]
-            reach = 10 * abs(offsets[leader]) or _first_felt(offsets, scores)
+            reach = 10 * abs(offsets[leader]) or _least_effective(offsets, scores)
             self.lower[j], self.upper[j] = (
                 max(stage.lower[j], origin[j] - reach),
                 min(stage.upper[j], origin[j] + reach),
@@ -92,26 +99,25 @@ class Survey:
         )
 
 
-def _ladder(down: float, up: float) -> Array:
+def _offsets(down: float, up: float) -> Array:
     """Offsets from zero, smallest first: evenly spaced where the range is finite, and by factors below that."""
-    rungs = [np.zeros(1)]
+    parts = [np.zeros(1)]
     for reach in (down, up):
         if np.isinf(reach):
-            rungs.append(np.sign(reach) * np.geomspace(1 / _LARGEST, _LARGEST, 61))
+            parts.append(np.sign(reach) * np.geomspace(1 / _LARGEST, _LARGEST, 61))
         elif reach:
-            rungs.append(
-                reach
-                * np.concatenate([np.logspace(-12, -3, 10), [0.003, 0.01, 0.03], np.linspace(0.1, 1, 10)])
-            )
-    offsets = np.concatenate(rungs)
+            parts.append(reach * _SHARES)
+    offsets = np.concatenate(parts)
     return offsets[np.argsort(np.abs(offsets), kind="stable")]
 
 
-def _first_felt(offsets: Array, scores: Scores) -> float:
+def _least_effective(offsets: Array, scores: Scores) -> float:
     """For a control best left at zero: ten times the least amount that changes the outcome by a tenth."""
     outcomes = np.column_stack([scores.final_states, scores.objective])
-    felt = (~(np.abs(outcomes - outcomes[0]) <= 0.1 * np.abs(outcomes[0])) & (outcomes[0] != 0)).any(axis=1)
-    felt[0] = False
-    if felt.any():
-        return 10 * float(abs(offsets[felt.argmax()]))
+    noticeable = (
+        ~(np.abs(outcomes - outcomes[0]) <= _NOTICEABLE * np.abs(outcomes[0])) & (outcomes[0] != 0)
+    ).any(axis=1)
+    noticeable[0] = False
+    if noticeable.any():
+        return 10 * float(abs(offsets[noticeable.argmax()]))
     return float(abs(offsets[-1])) if abs(offsets[-1]) < _LARGEST else 1.0

@@ -1,4 +1,4 @@
-"""The sweep as textbooks give it, for teaching and comparison.
+"""The sweep as textbooks give it (Lenhart & Workman 2007), for teaching and comparison.
 
 Each iteration sets u to (1 - w) u + w argmax H, with a fixed weight w, and it stops when the maximiser is
 within `tol` of u, relative to the control's size. It has no step control, so it may cycle for ever.
@@ -8,8 +8,12 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.solvers.adjoint import Adjoint
-from harvestopt.solvers.sweep.accelerated import Sweep
+from harvestopt.solvers.sweep.adjoint import Adjoint
+from harvestopt.solvers.sweep.trust_region import Sweep
+
+_MOST_NEWTON_STEPS = 50
+_FAR = 1e3  # sizes of a control: where H is not concave, go to a bound
+_SETTLED = 1e-13  # of a control's size: a change that is only rounding
 
 
 def relax(sweep: Sweep, weight: float) -> None:
@@ -30,12 +34,12 @@ def relax(sweep: Sweep, weight: float) -> None:
 def _maximiser(adjoint: Adjoint, sizes: Array) -> Array:
     """Of every period's Hamiltonian, by Newton steps in one control at a time: exact if it is quadratic."""
     stage, controls = adjoint.stage, adjoint.path.controls.copy()
-    for _ in range(50):
+    for _ in range(_MOST_NEWTON_STEPS):
         before = controls.copy()
         for j in range(stage.control_count):
-            slope, bend = (values[:, j] for values in adjoint.hamiltonian_derivatives(controls))
-            move = np.where(bend < 0, slope / -bend, np.sign(slope) * 1e3 * sizes[j])
+            gradient, curvature = (values[:, j] for values in adjoint.hamiltonian_derivatives(controls))
+            move = np.where(curvature < 0, gradient / -curvature, np.sign(gradient) * _FAR * sizes[j])
             controls[:, j] = np.clip(controls[:, j] + move, stage.lower[j], stage.upper[j])
-        if not np.abs((controls - before) / sizes).max() > 1e-13:
+        if not np.abs((controls - before) / sizes).max() > _SETTLED:
             break
     return controls

@@ -21,7 +21,6 @@ from harvestopt.models.expressions.operators import FUNCTIONS, calculate, in_lib
 from harvestopt.models.expressions.parser import parse_expression
 from harvestopt.models.expressions.tree import fold
 
-SMOOTH = [name for name, entry in FUNCTIONS.items() if not entry.kinked]
 # Each way of running a kernel: the rows expected, and the rows given.
 WAYS = {"numpy": (30, 30), "lambda": (1, 1), "llvm": (10**6, 1)}
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import openpyxl
 import pytest
 from examples import logistic, share_of_examples
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import harvestopt as ho
@@ -70,6 +70,7 @@ def read_every_way(path):
 
 
 @pytest.mark.filterwarnings("ignore:.*is not UTF-8")
+@example(content=b"scenario,scenario")
 @given(content=texts | st.binary(max_size=40))
 def test_any_text_is_read_or_refused(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "any.csv"

@@ -5,7 +5,7 @@ from examples import logistic
 
 import harvestopt as ho
 from harvestopt.models.compiled.kernel import Kernel
-from harvestopt.solvers.sweep import method as sweep
+from harvestopt.solvers.sweep import solver as sweep
 from harvestopt.transcribe import pyomo_model
 
 OPTIMISERS = ["ipopt", "sweep", "newton"]

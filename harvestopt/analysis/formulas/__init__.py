@@ -1,0 +1,1 @@
+"""Algebra for people to read, in SymPy."""

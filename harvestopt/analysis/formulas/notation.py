@@ -1,0 +1,180 @@
+"""The symbols of the optimality conditions, and each condition as text and as LaTeX."""
+
+import math
+import re
+import unicodedata
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
+import sympy
+from sympy.printing.str import StrPrinter
+
+from harvestopt.models.problem.equations import problem_series
+from harvestopt.models.problem.problem import Problem
+
+LINE_BREAK = r" \nonumber \\ &\quad "
+_LONGEST_LINE = 230  # characters of LaTeX, about the width of a page
+
+
+class Line(NamedTuple):
+    part: str
+    text: str
+    latex: str
+
+
+class _Text(StrPrinter):
+    def __init__(self, names: dict[Any, str]) -> None:
+        super().__init__({"full_prec": False})
+        self.names = names
+
+    def _print_Symbol(self, symbol: Any) -> str:
+        return self.names.get(symbol, symbol.name)
+
+
+def _letter(name: str) -> str:
+    """A name in LaTeX: Greek where it is one, a word upright, and trailing digits as a subscript."""
+    spelt = (
+        unicodedata.name(name[0]).split()[-1].replace("LAMDA", "LAMBDA")
+        if "GREEK" in unicodedata.name(name[0], "")
+        else ""
+    )
+    name = (
+        (spelt.lower() if name[0].islower() else spelt.title()) + name[1:]
+        if spelt and not name[1:2].isalpha()
+        else name
+    )
+    stem, index = re.fullmatch(r"(.+?)_?(\d*)", name).groups()  # type: ignore[union-attr]
+    greek = sympy.latex(sympy.Symbol(stem))
+    body = greek if len(stem) == 1 or greek == f"\\{stem}" else "\\mathrm{" + stem.replace("_", "\\_") + "}"
+    return f"{body}_{{{index}}}" if index else body
+
+
+def _dated(latex: str, time: str) -> str:
+    return f"{latex[:-1]},{time}}}" if re.search(r"(?<!\\)_\{.*\}$", latex) else f"{latex}_{{{time}}}"
+
+
+class Notation:
+    def __init__(self, problem: Problem, symbols: dict[str, Any]) -> None:
+        self.problem, self._symbols = problem, symbols
+        self._latex = {symbol: _letter(name) for name, symbol in symbols.items()}
+        self._timed = {
+            symbols[name] for name in (*problem.states, *problem.controls, *problem_series(problem))
+        }
+        self.glossary: list[Line] = []
+        costate, self._multiplier, self._numbers = self._unused("λψμπ"), self._unused("νηκξ"), count(1)
+        self.costates = {x: sympy.Symbol(f"{costate}_{x}", real=True) for x in problem.states}
+        for x, symbol in self.costates.items():
+            self._latex[symbol] = f"{_letter(costate)}_{{{_letter(x)}}}"
+        self.weight = self.final_weight = sympy.Integer(1)
+        if problem.discount_factor < 1:
+            factor = self._define("δρβθ", sympy.Float(problem.discount_factor, 10), positive=True)
+            self.weight, self.final_weight = factor ** symbols["t"], factor ** sympy.Symbol("T")
+
+    def abbreviate(self, expression: Any) -> Any:
+        return self._define("WVGZ", expression, real=True)
+
+    def multiplier(self) -> Any:
+        symbol = sympy.Symbol(f"{self._multiplier}{next(self._numbers)}", real=True)
+        self._latex[symbol] = _letter(symbol.name)
+        self._timed.add(symbol)
+        return symbol
+
+    def hamiltonian(self, expression: Any) -> Line:
+        return self._line("Hamiltonian", "H[t] = {0}", "H_t &= {0}", expression)
+
+    def adjoint(self, state: str, expression: Any) -> Line:
+        text, latex = self._both(self.costates[state], "t", "t")
+        return self._line("Adjoint equations", f"{text} = {{0}}", _literal(latex) + " &= {0}", expression)
+
+    def transversality(self, state: str, expression: Any | None) -> Line:
+        text, latex = self._both(self.costates[state], "T", "T")
+        if expression is None:
+            limit = r"\lim_{{T \to \infty}} " + _literal(latex) + " {0} &= 0"
+            return self._line(
+                "Transversality", f"{text}*{{0}} -> 0 as T grows", limit, self._symbols[state], time="T"
+            )
+        return self._line(
+            "Transversality", f"{text} = {{0}}", _literal(latex) + " &= {0}", expression, time="T"
+        )
+
+    def control_law(self, name: str, gradient: Any, peak: Any | None, *, linear: bool) -> list[Line]:
+        part, control = "Control law", self._symbols[name]
+        lower, upper = self.problem.controls[name]
+        if peak is not None:
+            text, latex = "{1}", "{1}"
+            for function, bound in (("min", upper), ("max", lower)):
+                if math.isfinite(bound):
+                    text, latex = (
+                        f"{function}({bound:g}, {text})",
+                        rf"\{function}\left({bound:g},\ {latex}\right)",
+                    )
+            return [self._line(part, "{0} = " + text, "{0} &= " + latex, control, peak)]
+        title = "switching function " if linear else ""
+        derivative, between = r"\partial H_t / \partial {0}", "singular" if linear else "between its bounds"
+        cases = [(f"{bound:g}", sign) for bound, sign in ((upper, ">"), (lower, "<")) if math.isfinite(bound)]
+        text = "".join(f"{bound} if dH/d{name} {sign} 0; " for bound, sign in cases)
+        latex = "".join(rf"{bound} & \text{{{{if }}}} {derivative} {sign} 0 \\ " for bound, sign in cases)
+        return [
+            self._line(part, f"{title}dH/d{name} = {{1}}", derivative + " &= {1}", control, gradient),
+            self._line(
+                part,
+                f"{{0}} = {text}{between} only if dH/d{name} = 0",
+                r"{0} &= \begin{{cases}} "
+                + latex
+                + rf"\text{{{{{between}}}}} & \text{{{{only if }}}} {derivative} = 0 \end{{{{cases}}}}",
+                control,
+            ),
+        ]
+
+    def slackness(self, multiplier: Any, slack: Any, *, equality: bool, final: bool) -> Line:
+        text, latex = (
+            "{1} >= 0, {0} >= 0, {0}*({1}) = 0",
+            r"{1} &\ge 0, \quad {0} \ge 0, \quad {0} \left({1}\right) = 0",
+        )
+        if equality:
+            text, latex = "{1} = 0, {0} free", r"{1} &= 0, \quad {0} \text{{ free}}"
+        return self._line("Constraints", text, latex, multiplier, slack, time="T" if final else "t")
+
+    def _unused(self, letters: str) -> str:
+        taken = {latex.split("_")[0] for latex in self._latex.values()}
+        return next((letter for letter in letters if _letter(letter) not in taken), f"{letters[0]}0")
+
+    def _define(self, letters: str, expression: Any, **assumptions: bool) -> Any:
+        symbol = sympy.Symbol(self._unused(letters), **assumptions)
+        self._latex[symbol] = _letter(symbol.name)
+        self.glossary.append(self._line("Where", "{0} = {1}", "{0} &= {1}", symbol, expression))
+        return symbol
+
+    def _both(
+        self, expression: Any, time: str, costate_time: str = "t+1", *, breakable: bool = False
+    ) -> tuple[str, str]:
+        times = dict.fromkeys(self._timed, time) | dict.fromkeys(
+            getattr(self, "costates", {}).values(), costate_time
+        )
+        plain = {symbol: f"{symbol.name}[{when}]" for symbol, when in times.items()}
+        typeset = self._latex | {symbol: _dated(self._latex[symbol], when) for symbol, when in times.items()}
+        if time == "T":
+            expression = expression.xreplace({self._symbols["t"]: sympy.Symbol("T")})
+        typeset_one = partial(sympy.latex, symbol_names=typeset, mul_symbol=r"\,")
+        latex = typeset_one(expression)
+        if breakable and expression.is_Add and len(latex) > _LONGEST_LINE:
+            first, *others = map(typeset_one, expression.as_ordered_terms())
+            latex = LINE_BREAK.join(
+                [first, *(term if term.startswith("-") else f"+ {term}" for term in others)]
+            )
+        return _Text(plain).doprint(expression).replace("**", "^"), latex
+
+    def _line(self, part: str, text: str, latex: str, *parts: Any, time: str = "t") -> Line:
+        texts, latexes = zip(
+            *(
+                self._both(each, time, breakable=latex.endswith(f"&= {{{k}}}"))
+                for k, each in enumerate(parts)
+            ),
+            strict=True,
+        )
+        return Line(part, text.format(*texts), latex.format(*latexes))
+
+
+def _literal(text: str) -> str:
+    return text.replace("{", "{{").replace("}", "}}")

@@ -1,0 +1,205 @@
+"""`optimality_conditions`: the discrete maximum principle, written out for people (Lenhart & Workman 2007).
+
+Multipliers are in present value, as a solution's costates are:
+
+    H_t = δ^t reward + λ_{t+1} · f + ν_t · slack,    λ_t = ∂H_t/∂x_t,    λ_T = ∂(δ^T terminal + ν · slack)/∂x_T
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import sympy
+
+from harvestopt.analysis.formulas.algebra import expressions, for_at_most, number, symbols_of
+from harvestopt.analysis.formulas.notation import Line, Notation
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.expressions.tree import expanded_shape
+from harvestopt.models.printable import Printable
+from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.problem.problem import Problem, equations_of, require_problem
+
+_LARGEST = 20_000  # operations
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OptimalityConditions(Printable):
+    """The maximum principle in SymPy expressions of the problem's own names, from `optimality_conditions`.
+
+    Attributes
+    ----------
+    costates : dict
+        By state: the symbol for its costate at t + 1.
+    hamiltonian : expression
+    adjoints, transversality : dict
+        By state: its costate at t, and at T. The latter is empty for an infinite horizon.
+    control_gradients : dict
+        By control: ∂H/∂u, which is the switching function where H is linear in it.
+    control_laws : dict
+        By control: the clipped formula, where there is one.
+    """
+
+    costates: dict[str, Any]
+    hamiltonian: Any
+    adjoints: dict[str, Any]
+    transversality: dict[str, Any]
+    control_gradients: dict[str, Any]
+    control_laws: dict[str, Any]
+    _lines: tuple[Line, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self._lines, columns=["part", "text", "latex"]).set_index("part")
+
+    def to_latex(self) -> str:
+        """For the amsmath package."""
+        blocks = self.to_frame().groupby("part", sort=False)["latex"]
+        return "".join(
+            f"% {part}\n\\begin{{align}}\n" + " \\\\\n".join(lines) + "\n\\end{align}\n"
+            for part, lines in blocks
+        )
+
+    def summary(self) -> str:
+        blocks = self.to_frame().groupby("part", sort=False)["text"]
+        return "\n".join(f"{part}:\n  " + "\n  ".join(lines) for part, lines in blocks)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> None:  # type: ignore[override]
+        return None  # so that Jupyter typesets the LaTeX instead
+
+    def _repr_latex_(self) -> str:
+        return "\\begin{align*}" + " \\\\ ".join(line.latex for line in self._lines) + "\\end{align*}"
+
+
+def optimality_conditions(problem: Problem) -> OptimalityConditions:
+    """The Hamiltonian, the adjoint equations, the transversality conditions and the control laws, as formulas.
+
+    Parameters
+    ----------
+    problem : Problem
+
+    Returns
+    -------
+    OptimalityConditions
+
+    Raises
+    ------
+    ProblemError
+        If the dynamics, written out, are too long to read.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> problem = ho.Problem(
+    ...     states={"x": 1}, controls={"h": (0, 1)}, dynamics={"x": "2*x - h"}, reward="h*x", horizon=5
+    ... )
+    >>> ho.optimality_conditions(problem).adjoints
+    {'x': h + 2*λ_x}
+    """
+    equations, symbols = equations_of(require_problem(problem, "optimality_conditions")), symbols_of(problem)
+    trees = list(equations.next_states.values())
+    if sum(size for size, _ in expanded_shape(trees, equations.definitions, symbols)) > _LARGEST:
+        raise ProblemError(
+            "Written out, the dynamics are too long to read. Use the euler scheme, or fewer states."
+        )
+    notation = Notation(problem, symbols)
+    motion = expressions(problem, trees, symbols)
+    if problem.scheme == "caputo":  # each next state is x + weight · rate
+        weight = expressions(problem, [trees[0][2][1]], symbols)[0]  # type: ignore[index]
+        rates = expressions(problem, [equations.sources[f'rates["{x}"]'] for x in problem.states], symbols)
+        short = notation.abbreviate(weight)
+        motion = [symbols[x] + short * rate for x, rate in zip(problem.states, rates, strict=True)]
+    reward, terminal = expressions(problem, [equations.reward, equations.terminal_reward], symbols)
+
+    running, final, slackness = [], [], []
+    for relations, at_t, at_end in (
+        (equations.control_constraints, True, False),
+        (equations.state_constraints, True, True),
+        (equations.terminal_constraints, False, True),
+    ):
+        for relation in relations:
+            multiplier, slack = notation.multiplier(), expressions(problem, [relation.slack], symbols)[0]
+            running += [multiplier * slack] * at_t
+            final += [multiplier * slack] * at_end
+            slackness.append(
+                notation.slackness(multiplier, slack, equality=relation.comparison == "==", final=not at_t)
+            )
+
+    costates = notation.costates
+    hamiltonian = sympy.Add(
+        notation.weight * reward,
+        *(costates[x] * f for x, f in zip(problem.states, motion, strict=True)),
+        *running,
+    )
+    ending = sympy.Add(notation.final_weight * terminal, *final)
+    adjoints = {x: _derivative(hamiltonian, symbols[x]) for x in problem.states}
+    transversality = {
+        x: _derivative(ending, symbols[x]) for x in problem.states if math.isfinite(problem.horizon)
+    }
+    gradients = {u: _derivative(hamiltonian, symbols[u]) for u in problem.controls}
+
+    lines = [notation.hamiltonian(hamiltonian), *(notation.adjoint(x, adjoints[x]) for x in problem.states)]
+    lines += [notation.transversality(x, transversality.get(x)) for x in problem.states]
+    laws = {}
+    for name, gradient in gradients.items():
+        control, bounds = symbols[name], problem.controls[name]
+        if (peak := _peak(problem, symbols, gradient, control)) is not None:
+            laws[name] = _clipped(peak, *bounds)
+        lines += notation.control_law(name, gradient, peak, linear=not gradient.has(control))
+    return OptimalityConditions(
+        costates,
+        hamiltonian,
+        adjoints,
+        transversality,
+        gradients,
+        laws,
+        (*lines, *slackness, *notation.glossary),
+    )
+
+
+def _derivative(expression: Any, variable: Any) -> Any:
+    """Term by term, each in its shortest form, which keeps the shape of the model's own equations."""
+    if expression.is_Add:
+        return sympy.Add(*(_derivative(term, variable) for term in expression.args))
+    constant, rest = expression.as_independent(variable, as_Add=False)
+    if rest.is_Add:
+        return constant * _derivative(rest, variable)
+    derivative = rest.diff(variable)
+    return constant * (
+        min(
+            derivative,
+            sympy.factor_terms(sympy.together(derivative)),
+            sympy.factor(derivative),
+            key=sympy.count_ops,
+        )
+        if sympy.count_ops(derivative) < 60 and not derivative.has(sympy.Float, sympy.Min, sympy.Max)
+        else derivative
+    )
+
+
+def _peak(problem: Problem, symbols: dict[str, Any], gradient: Any, control: Any) -> Any:
+    """Where ∂H/∂u = 0, if there is one such place and H is concave in u whatever the costates are."""
+    signs = {
+        symbols[name]: sympy.Dummy(positive=True)
+        for name in problem.states
+        if name not in problem.signed_states
+    }
+    signs |= {control: sympy.Dummy(positive=True)} if problem.controls[control.name][0] >= 0 else {}
+    signs |= {symbols[name]: number(value) for name, value in problem_constants(problem).items()}
+    curvature = gradient.diff(control)
+    if not sympy.factor_terms(curvature.xreplace(signs)).is_negative:
+        return None
+    if not curvature.has(control):
+        return sympy.factor_terms(gradient.xreplace({control: 0})) / sympy.factor_terms(-curvature)
+    with for_at_most(3), suppress(NotImplementedError):
+        roots = sympy.solve(gradient, control, rational=False)
+        return sympy.factor_terms(roots[0]) if len(roots) == 1 else None
+    return None
+
+
+def _clipped(peak: Any, lower: float, upper: float) -> Any:
+    capped = peak if math.isinf(upper) else sympy.Min(peak, number(upper), evaluate=False)
+    return capped if math.isinf(lower) else sympy.Max(capped, number(lower), evaluate=False)

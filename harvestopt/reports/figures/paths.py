@@ -1,0 +1,185 @@
+"""Runs, solutions and comparisons, drawn as the papers draw them."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from harvestopt.comparison import NO_HARVEST, Comparison
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.simulation.run import Run
+from harvestopt.reports.figures.canvas import BLUE, GREY, ORANGE, Figure, Panel, draw, legend, line_style
+from harvestopt.solvers.constant.baseline import hold_constant
+from harvestopt.solvers.method import Scope
+from harvestopt.solvers.registry import BEST_CONSTANT, scope_of
+from harvestopt.solvers.search.survey import Survey, score
+from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.solve import solve
+
+MOST_PANELS = 12
+_STYLES: dict[str, dict[str, Any]] = {
+    "best constant": {"color": ORANGE, "linestyle": "--"},
+    NO_HARVEST: {"color": GREY, "linestyle": ":"},
+}
+_MAIN = {"color": BLUE, "linewidth": 1.8, "zorder": 3}
+_LEAST_RESIDUAL = 1e-16  # zero has no place on a logarithmic axis
+
+
+def run_figure(run: Run) -> Figure:
+    return _figure(run, "simulated", _path_panels({"simulated": run}))
+
+
+def solution_figure(solution: Solution) -> Figure:
+    constant = None
+    if _is_optimised(solution) and not solution._from_model:
+        constant = solve(solution.problem, BEST_CONSTANT.name, check=False)
+    return _optimum_figure(solution, constant, {solution.method: solution})
+
+
+def comparison_figure(comparison: Comparison) -> Figure:
+    if comparison.best is None:
+        raise ProblemError(
+            "No method succeeded, so there is nothing to plot. Print the comparison to see why."
+        )
+    optima = {method: s for method, s in comparison.solutions.items() if _is_optimised(s)}
+    return _optimum_figure(comparison.best, comparison.solutions.get(BEST_CONSTANT.name), optima)
+
+
+def _is_optimised(solution: Solution) -> bool:
+    return scope_of(solution.method) is not Scope.BASELINE
+
+
+def _has_iterated(solution: Solution) -> bool:
+    """Backward induction on a grid takes one pass, which is no history to draw."""
+    return len(solution.history) > (scope_of(solution.method) is Scope.GRID)
+
+
+def _optimum_figure(solution: Solution, constant: Solution | None, optima: Mapping[str, Solution]) -> Figure:
+    problem = solution.problem
+    baseline = "best constant" if solution.method == BEST_CONSTANT.name else solution.method
+    label = "not solved" if not solution.converged else "optimal" if _is_optimised(solution) else baseline
+    runs: dict[str, Run] = {label: solution}
+    panels: list[Panel] = [partial(_costates, solution)]
+    if constant and constant.converged:
+        runs.setdefault("best constant", constant)
+        panels += [
+            partial(_against_constants, solution, constant, name) for name in list(problem.controls)[:3]
+        ]
+    if not solution._from_model:
+        runs.setdefault(NO_HARVEST, hold_constant(problem, np.zeros(len(problem.controls)), NO_HARVEST))
+    if any(map(_has_iterated, optima.values())):
+        panels.append(partial(_convergence, optima))
+    return _figure(
+        solution,
+        f"{label}, by {solution.method}" if label != baseline else label,
+        _path_panels(runs) + panels,
+    )
+
+
+def _figure(run: Run, how: str, panels: list[Panel]) -> Figure:
+    count = len(run.problem.states)
+    cut = f" (the first {MOST_PANELS} of {count} states)" if count > MOST_PANELS else ""
+    return draw(f"{run.problem.name or 'Problem'} ({how}): objective {run.objective:.7g}{cut}", panels)
+
+
+def _path_panels(runs: Mapping[str, Run]) -> list[Panel]:
+    problem = next(iter(runs.values())).problem
+    states = [partial(_state, runs, name) for name in list(problem.states)[:MOST_PANELS]]
+    return [*states, *(partial(_control, runs, name) for name in list(problem.controls)[:MOST_PANELS])]
+
+
+def _over_time(axes: Axes, quantity: str) -> None:
+    axes.set(xlabel="period", ylabel=quantity)
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, steps=[1, 2, 5, 10]))
+
+
+def _state(runs: Mapping[str, Run], name: str, axes: Axes) -> None:
+    for label, run in runs.items():
+        axes.plot(run.states[name], label=label, **_STYLES.get(label, _MAIN))
+    main = next(iter(runs.values())).states[name]
+    if (
+        axes.get_ylim()[1] > 50 * main.abs().max() > 0
+    ):  # an unharvested stock that explodes would flatten the rest
+        axes.set_ylim(min(0, 1.1 * main.min()), 5 * main.abs().max())
+    _over_time(axes, f"state {name}")
+    if name == next(iter(run.states)) and len(runs) > 1:
+        legend(axes)
+
+
+def _control(runs: Mapping[str, Run], name: str, axes: Axes) -> None:
+    main = next(iter(runs.values()))
+    for label, run in runs.items():
+        if label != NO_HARVEST or run is main:
+            levels = run.controls[name].to_numpy()
+            axes.plot(
+                run.states.index,
+                [*levels, levels[-1]],
+                drawstyle="steps-post",
+                label=label,
+                **_STYLES.get(label, _MAIN),
+            )
+    reach = 20 * main.controls[name].abs().max() or np.inf
+    lower, upper = main.problem.controls[name]
+    # An edited model may have other bounds than its problem; a distant bound would flatten the path.
+    shown = [] if getattr(main, "_from_model", False) else [b for b in (lower, upper) if abs(b) < reach]
+    for number, bound in enumerate(shown):
+        label = "" if number else f"bounds [{lower:g}, {upper:g}]"
+        axes.axhline(bound, color="black", linewidth=0.8, linestyle=(0, (6, 3)), label=label)
+    _over_time(axes, f"control {name}")
+    legend(axes)
+
+
+def _costates(solution: Solution, axes: Axes) -> None:
+    for number, (name, values) in enumerate(list(solution.costates.items())[:MOST_PANELS]):
+        axes.plot(values, label=name, **line_style(number))
+    _over_time(axes, "costate (present value)")
+    legend(axes)
+
+
+@np.errstate(all="ignore")
+def _against_constants(solution: Solution, constant: Solution, name: str, axes: Axes) -> None:
+    problem = solution.problem
+    stage, column = Stage(problem, solved_periods(problem)), list(problem.controls).index(name)
+    survey, best = Survey(stage), constant.controls.iloc[0].to_numpy()
+    levels = np.tile(best, (121, 1))
+    levels[:, column] = np.sort([*np.linspace(survey.lower[column], survey.upper[column], 120), best[column]])
+    scores = score(stage, levels)
+    objectives = np.where(scores.feasible, scores.objective, np.nan)
+    axes.plot(
+        levels[:, column],
+        objectives,
+        color=ORANGE,
+        label="feasible constants" if np.isnan(objectives).any() else "constants",
+    )
+    axes.plot(best[column], constant.objective, "o", color=ORANGE, label=f"best, {best[column]:.4g}")
+    if solution.converged and solution is not constant:
+        axes.axhline(solution.objective, color=BLUE, label="optimal")
+    top, spread = (
+        solution.objective,
+        max(abs(solution.objective), 2 * abs(solution.objective - constant.objective)),
+    )
+    if axes.get_ylim()[0] < top - 3 * spread < top:  # ruinous constants would hide the peak
+        axes.set_ylim(top - 2 * spread, top + 0.1 * spread)
+    others = ", the others at their best" if len(best) > 1 else ""
+    axes.set(xlabel=f"constant {name}{others}", ylabel="objective")
+    legend(axes)
+
+
+def _convergence(optima: Mapping[str, Solution], axes: Axes) -> None:
+    for number, (method, solution) in enumerate(item for item in optima.items() if _has_iterated(item[1])):
+        marker = "os^v"[number % 4] if len(solution.history) < 60 else None
+        axes.semilogy(
+            solution.history.clip(lower=_LEAST_RESIDUAL),
+            marker=marker,
+            markersize=3,
+            label=method,
+            **line_style(number),
+        )
+    axes.set(xlabel="iteration", ylabel="the method's own residual")
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True))
+    legend(axes)

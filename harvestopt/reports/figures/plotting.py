@@ -1,0 +1,88 @@
+"""`plot`: one call for every kind of result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.figure
+import pandas as pd
+
+from harvestopt.analysis.criteria import Stability
+from harvestopt.analysis.orbits import Bifurcation
+from harvestopt.analysis.portraits import PhasePortrait
+from harvestopt.assessment.result import Fit
+from harvestopt.comparison import Comparison
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.simulation.run import Run
+from harvestopt.papers.reproduction import Reproduction
+from harvestopt.reports.figures import analysis, fits, papers, policies, scenarios
+from harvestopt.reports.figures.canvas import Figure
+from harvestopt.reports.figures.paths import comparison_figure, run_figure, solution_figure
+from harvestopt.solvers.dp.policy import Policy
+from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.solve import solve
+from harvestopt.studies.evaluation import Evaluation
+from harvestopt.studies.receding import RecedingHorizon
+
+_FIGURES: dict[type, Callable[[Any], Figure]] = {
+    Comparison: comparison_figure,
+    Solution: solution_figure,
+    Run: run_figure,
+    Bifurcation: analysis.bifurcation_figure,
+    PhasePortrait: analysis.portrait_figure,
+    Stability: analysis.stability_figure,
+    Policy: policies.policy_figure,
+    RecedingHorizon: lambda policy: solution_figure(solve(policy._remaining(0))),
+    Evaluation: policies.evaluation_figure,
+    Fit: fits.fit_figure,
+    Reproduction: papers.verdict_figure,
+}
+_TABLE_FIGURES = {
+    "fixed_points": analysis.fixed_points_figure,
+    "reference_points": analysis.reference_figure,
+    "scenarios": scenarios.scenarios_figure,
+    "scenario_paths": scenarios.paths_figure,
+    "sensitivity": analysis.sensitivity_figure,
+}
+
+
+def plot(result: Any) -> matplotlib.figure.Figure:
+    """Draw a result. It needs no display.
+
+    Parameters
+    ----------
+    result : any result
+        A table must be one that a verb returned.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Keep it with `savefig`, or open it with `show`. Jupyter shows it by itself.
+
+    Raises
+    ------
+    ProblemError
+        If it is not a result, or has nothing to draw.
+
+    Examples
+    --------
+    >>> import harvestopt as ho
+    >>> figure = ho.plot(ho.simulate(ho.load("ricker"), {"h": 0.22}))
+    >>> [axes.get_ylabel() for axes in figure.axes]
+    ['state x', 'state y', 'control h']
+    """
+    figure = figure_of(result)
+    figure.join_pyplot()
+    return figure
+
+
+def figure_of(result: Any) -> Figure:
+    """One that pyplot does not know of, for a file."""
+    if isinstance(result, pd.DataFrame) and result.attrs.get("result") in _TABLE_FIGURES:
+        return _TABLE_FIGURES[result.attrs["result"]](result)
+    if hasattr(result, "hamiltonian"):  # not by its type, which would load SymPy for every figure
+        return analysis.conditions_figure(result)
+    if type(result) not in _FIGURES:
+        raise ProblemError(
+            f"plot cannot draw a {type(result).__name__}. Give it a result, such as solve(problem)."
+        )
+    return _FIGURES[type(result)](result)

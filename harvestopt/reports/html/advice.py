@@ -1,0 +1,249 @@
+"""What a report says: the advice, the problem, the evidence, and how to get it all again."""
+
+import datetime
+import logging
+import math
+import platform
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from harvestopt.analysis.envelope import sensitivity
+from harvestopt.analysis.equilibria import fixed_points
+from harvestopt.analysis.reference import reference_points
+from harvestopt.comparison import Comparison, compare, has_optimum
+from harvestopt.models.errors import ProblemError
+from harvestopt.models.problem.problem import Problem, harvest_names
+from harvestopt.reports.figures.paths import MOST_PANELS
+from harvestopt.reports.figures.plotting import figure_of
+from harvestopt.reports.html.mathml import statement
+from harvestopt.reports.html.pages import Section, formulas, page
+from harvestopt.solvers.certificate.curvature import DEGENERATE, STRICT
+from harvestopt.solvers.method import Scope
+from harvestopt.solvers.registry import BEST_CONSTANT, scope_of
+from harvestopt.solvers.solution import Solution
+from harvestopt.version import __version__
+
+_FIRST_PERIODS = 10
+_MOST_STATES = 6  # past these the search for fixed points takes minutes
+_LEAST_RESIDUAL = 1e-16  # no check is finer than rounding
+_PACKAGES = ("numpy", "scipy", "pandas", "pyomo", "symengine", "matplotlib")
+_CURVATURE = {
+    STRICT: "Every small change to the harvest that the constraints allow earns less.",
+    DEGENERATE: "No small change to the harvest earns more, though some earn the same.",
+}
+_EDITED = (
+    "This is the solution of a Pyomo model that began as the problem below. Edits to that model are not recorded "
+    "here, so solving the problem as it stands may give another answer. Keep the script that made them."
+)
+_NO_COMMAND = (
+    "This result is for the problem below. The arguments that it was made with are not recorded here."
+)
+log = logging.getLogger("harvestopt")
+
+
+def html_of(result: Any, catch: str | None = None) -> str:
+    """The full report on a problem, a solution or a comparison; a short page for any other result."""
+    if isinstance(result, Problem):
+        result = compare(result)
+    if isinstance(result, Comparison):
+        best = result.best if has_optimum(result) else None
+        return _report(result.problem, best, result, catch)
+    if isinstance(result, Solution) and not result._from_model:
+        return _report(result.problem, result, None, catch)
+    section, frame = Section("Result"), isinstance(result, pd.DataFrame)
+    warnings = () if frame else getattr(result, "warnings", ())
+    for line in [] if frame else result.summary().splitlines():
+        section.say(line, kind="warning" if line.endswith(tuple(warnings)) else "text")
+    with suppress(ProblemError):
+        section.figure(figure_of(result))
+    section.table(result if frame else result.to_frame())
+    problem = getattr(result, "problem", None) if not frame else None
+    title = result.attrs.get("name") if frame else getattr(problem or result, "name", "")
+    how = _EDITED if getattr(result, "_from_model", False) else _NO_COMMAND
+    return page(title or "harvestopt", [], [section, _repeating(problem, how)])
+
+
+def _report(
+    problem: Problem, solution: Solution | None, comparison: Comparison | None, catch: str | None
+) -> str:
+    figure = figure_of(comparison or solution) if solution else None
+    sections = [_advice(solution, comparison, figure), _problem(problem)]
+    if comparison:
+        sections.append(section := Section("Comparison of methods"))
+        section.say(comparison.verdict, "gap is the shortfall from the best objective, as a share of it.")
+        section.table(
+            comparison.to_frame()
+            .drop(columns=["control_distance", "iterations"])
+            .round({"seconds": 2, "gap": 9})
+        )
+    if solution and solution.converged and figure:
+        sections.append(_certificate(solution))
+        sections[-1].figure(figure, slice(_path_panels(problem), None))
+        sections += [
+            _if_it_applies("Reference points", lambda section: _references(section, problem, catch)),
+            _if_it_applies("Stability", lambda section: _stability(section, solution)),
+            _if_it_applies("Sensitivities", lambda section: _sensitivities(section, solution)),
+        ]
+    return page(
+        problem.name or "Harvest advice",
+        [problem.description, problem.source],
+        [*sections, _repeating(problem, _command(catch))],
+    )
+
+
+def _path_panels(problem: Problem) -> int:
+    return min(len(problem.states), MOST_PANELS) + min(len(problem.controls), MOST_PANELS)
+
+
+def _amount(value: float, digits: int) -> str:
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e13 else f"{value:,.{digits}g}"
+
+
+def _levels(values: pd.Series) -> str:
+    return ", ".join(f"{name}\u00a0=\u00a0{_amount(value, 4)}" for name, value in values.items())
+
+
+def _advice(solution: Solution | None, comparison: Comparison | None, figure: Any) -> Section:
+    section = Section("Recommended path")
+    if solution is None or not solution.converged:
+        reason = solution.message if solution else comparison.to_frame()["note"].iloc[0]  # type: ignore[union-attr]
+        section.say(f"There is no recommendation, because no optimum was found. {reason}", kind="warning")
+        return section
+    problem, frame = solution.problem, solution.to_frame()
+    harvest, middle = harvest_names(problem), len(solution.controls) // 2
+    later = frame[[*problem.states, *harvest][-8:]].iloc[middle]
+    answer = [
+        f"In period {problem.first_period} take {_levels(frame[harvest].iloc[0])}.",
+        f"By period {frame.index[middle]} the path has {_levels(later)}.",
+        f"It earns {_amount(solution.objective, 7)} in all" + ", discounted" * (problem.discount_factor < 1),
+    ]
+    if comparison and (constant := comparison.solutions.get(BEST_CONSTANT.name)):
+        answer[-1] += f", against {_amount(constant.objective, 7)} for the best constant harvest"
+    section.say(" ".join(answer) + ".", kind="answer")
+    # docs/problems.md gives this way to mark a line of a description.
+    cautions = [line for line in problem.description.splitlines() if line.startswith("Warning")]
+    cautions += [comparison.verdict] if comparison and not comparison.agree else []
+    cautions += ["This is a baseline, not an optimum."] * (scope_of(solution.method) is Scope.BASELINE)
+    section.say(*cautions, kind="warning")
+    section.say(*solution._remarks())
+    section.figure(figure, slice(_path_panels(problem)))
+    section.table(frame[:_FIRST_PERIODS].drop(columns=[f"costate_{name}" for name in problem.states]))
+    if len(frame) > _FIRST_PERIODS:
+        section.say("The whole path, with each stock's costate: what one more unit of it would add.")
+        section.table(frame)
+    return section
+
+
+def _problem(problem: Problem) -> Section:
+    section = Section("The problem", [formulas(statement(problem))])
+    if problem.scheme:
+        order = f" and order {problem.order}" * bool(problem.order)
+        section.say(
+            f"Each period is one step of the {problem.scheme} scheme, of length {problem.step or 1}{order}."
+        )
+    values = {
+        name: f"{value:.7g}"
+        if isinstance(value, float)
+        else f"{min(value):.4g} to {max(value):.4g}, by period"
+        for name, value in problem.parameters.items()
+    }
+    values |= {name: f"a shock with mean {shock.mean():.7g}" for name, shock in problem.shocks.items()}
+    if values:
+        section.table(pd.DataFrame({"value": values}).rename_axis("parameter"))
+    return section
+
+
+def _certificate(solution: Solution) -> Section:
+    section, certificate = Section("The certificate"), solution.certificate
+    missed = max(certificate.dynamics, certificate.constraints, _LEAST_RESIDUAL)
+    stationarity = max(certificate.stationarity, _LEAST_RESIDUAL)
+    section.say(
+        "The path was checked against the equations themselves, whatever the solver said. It obeys the dynamics, "
+        f"the bounds and the constraints to {missed:.0e} of their size."
+    )
+    if math.isnan(certificate.stationarity):
+        section.say("It is feasible. It was not tested for being a maximum.")
+    else:
+        section.say(
+            f"In every period, what more harvest would gain balances what it would cost, to {stationarity:.0e}, "
+            f"unless a bound holds it. {_CURVATURE[certificate.second_order]} That makes it a local optimum: a very "
+            "different path might still do better, and the answer is only as good as the model."
+        )
+    if len(binding := certificate.binding):
+        section.say(
+            "These limits hold the harvest back. The shadow price is the gain from easing one by a unit."
+        )
+        groups = binding.groupby("constraint", sort=False)
+        table = groups["period"].agg(periods="size", first="min", last="max")
+        section.table(table.assign(**{"largest shadow price": groups["shadow_price"].max()}))
+    return section
+
+
+def _if_it_applies(title: str, fill: Callable[[Section], None]) -> Section:
+    log.info(title.lower())
+    section = Section(title)
+    try:
+        fill(section)
+    except ProblemError as error:
+        section.say(f"Not available. {error}")
+    return section
+
+
+def _references(section: Section, problem: Problem, catch: str | None) -> None:
+    table = reference_points(problem, catch)
+    section.say(
+        "Steady states: msy has the largest catch, mey the largest reward, optimal is best once the future is "
+        "discounted, and open_access earns nothing."
+    )
+    section.table(table.drop(columns=["exists", "spectral_radius"]))
+    section.figure(figure_of(table))
+
+
+def _stability(section: Section, solution: Solution) -> None:
+    if len(solution.problem.states) > _MOST_STATES:
+        raise ProblemError(
+            f"With over {_MOST_STATES} states the search is slow, so run fixed_points on its own."
+        )
+    levels = solution.controls.iloc[len(solution.controls) // 2]
+    table = fixed_points(solution.problem, levels.to_dict(), algebra_seconds=0)
+    section.say(
+        f"Where the stocks can rest if the harvest is held at {_levels(levels)}, its level midway. They return to a "
+        "sink after a small disturbance, and leave a source or a saddle."
+    )
+    section.table(table.drop(columns=["closed_form", "continuum"]), index=False)
+    section.figure(figure_of(table))
+
+
+def _sensitivities(section: Section, solution: Solution) -> None:
+    table = sensitivity(solution)
+    section.say("An elasticity of 2 means that 1% more of that input raises the objective by 2%.")
+    section.table(table.iloc[np.argsort(-table["elasticity"].abs().to_numpy(), kind="stable")])
+    section.figure(figure_of(table))
+
+
+def _command(catch: str | None) -> str:
+    flag = f' --catch "{catch}"' if catch else ""
+    return (
+        f"Save the text below as problem.toml, and run: harvestopt report problem.toml --out report.html{flag}. "
+        "That uses the default methods and starts. Give again any others that you chose, and any guess or options."
+    )
+
+
+def _repeating(problem: Problem | None, how: str) -> Section:
+    section = Section("To repeat this")
+    versions = [f"harvestopt {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{package} {version(package)}" for package in _PACKAGES]
+    with suppress(ImportError):
+        import cyipopt
+
+        versions += [f"cyipopt {cyipopt.__version__}", f"IPOPT {'.'.join(map(str, cyipopt.IPOPT_VERSION))}"]
+    section.say(f"Made on {datetime.date.today()} with {', '.join(versions)}.")
+    if problem:
+        section.say(how)
+        section.say(str(problem), kind="code")
+    return section

@@ -1,0 +1,52 @@
+"""Given controls, judged as a baseline."""
+
+import numpy as np
+
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.nlp.stagewise import as_multipliers, as_point
+from harvestopt.models.problem.timeline import Path
+from harvestopt.models.simulation.diagnosis import breakdown, violations
+from harvestopt.solvers.attempt import Attempt, Failure, judge
+from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.costates import along_path
+from harvestopt.solvers.certificate.programs import written_program
+from harvestopt.solvers.errors import InfeasibleError
+from harvestopt.solvers.schedule import KINK_WIDTHS
+
+
+def follow(
+    stage: Stage, controls: Array, history: list[float], *, optimal: bool = False
+) -> tuple[Attempt, Conditions]:
+    """They need only be feasible. The costates are those with the controls fixed as they are."""
+    return judge_baseline(stage, Path(stage.forward(controls)[0], controls), history, optimal=optimal)
+
+
+def judge_baseline(
+    stage: Stage, path: Path, history: list[float], *, optimal: bool = False, costates: Array | None = None
+) -> tuple[Attempt, Conditions]:
+    program, point = written_program(stage), as_point(path)
+    if program.has_kinks:
+        program = program.rounded(program.kink_scales(point, variable_sizes(program, point)), KINK_WIDTHS[-1])
+    if costates is None:
+        conditions = along_path(program, point)
+    else:
+        conditions = Conditions(program, point, as_multipliers(program, costates))
+    attempt = judge(stage, conditions, history, optimal=optimal)
+    if costates is not None:
+        attempt.shadow_prices = costates
+    if not attempt.feasible:
+        attempt.failure = Failure(f"Not feasible: {why_infeasible(stage, attempt)}.", InfeasibleError)
+    return attempt, conditions
+
+
+def unharvested(stage: Stage, *, optimal: bool = True) -> Attempt:
+    """What stands for the last iterate when there is none."""
+    return follow(stage, np.tile(stage.origin, (stage.periods, 1)), [], optimal=optimal)[0]
+
+
+def why_infeasible(stage: Stage, attempt: Attempt) -> str:
+    if trouble := breakdown(stage, attempt.path):
+        return trouble.reason
+    return "; ".join(violations(stage, attempt.path)) or attempt.certificate.reason

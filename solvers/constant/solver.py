@@ -1,0 +1,129 @@
+"""The best constant harvest: maximise J(u, u, …, u) over the box of the controls.
+
+The whole box is sampled. A direct search (Kolda, Lewis & Torczon 2003) then polls around the few best points with
+a shrinking radius, which needs no smoothness and follows the edge of a collapse. It stops when the radius is below
+1e-8 of the box. With several controls or with constraints, SLSQP finishes along ridges that polling follows poorly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.models.arrays import TINY, Array
+from harvestopt.models.clock import checkpoint
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.problem.timeline import Path
+from harvestopt.solvers.attempt import LARGEST_ORDINARY_CONTROL, Attempt, Failure, unbounded
+from harvestopt.solvers.constant.given import follow, why_infeasible
+from harvestopt.solvers.errors import InfeasibleError
+from harvestopt.solvers.search.survey import Scores, Survey, merged, score
+from harvestopt.solvers.solver import Solver
+
+_PEAKS = 3
+_LEAST_RADIUS = 1e-8  # of the box; at a smooth peak the objective then changes only by rounding
+_SLSQP_TOLERANCE = 1e-14  # of the objective, so that it too runs to rounding
+
+
+class _Poll(NamedTuple):
+    """The first radius is the spacing of the sample, and each later one that of the poll before."""
+
+    radius: float
+    shrinkage: float
+
+
+_ONE_CONTROL, _SEVERAL_CONTROLS = _Poll(0.01, 7), _Poll(0.3, 1.8)
+
+
+class ConstantSolver(Solver):
+    def solve(self) -> Attempt:
+        stage, survey = self.stage, Survey(self.stage)
+        extent = np.maximum(survey.upper - survey.lower, TINY)
+        poll = _ONE_CONTROL if stage.control_count == 1 else _SEVERAL_CONTROLS
+        history: list[float] = []
+        peaks = _peaks(_sample(stage, survey), extent, poll.radius)
+        level = _direct_search(stage, peaks, extent, poll, history)
+        if stage.control_count > 1 or stage.requirements:
+            finalists = score(stage, np.array([level, _by_slsqp(stage, level, extent)]))
+            level = finalists.levels[finalists.ranking()[0]]
+
+        attempt, conditions = follow(stage, np.tile(level, (stage.periods, 1)), history)
+        if not attempt.feasible:
+            attempt.failure = Failure(
+                f"No constant harvest is feasible: under the closest, {why_infeasible(stage, attempt)}. "
+                'A harvest that varies may be: use method="ipopt".',
+                InfeasibleError,
+            )
+        elif not attempt.failure:
+            attempt.failure = unbounded(conditions, np.full(len(conditions.point), LARGEST_ORDINARY_CONTROL))
+        return attempt
+
+
+def _sample(stage: Stage, survey: Survey) -> Scores:
+    """The survey, with more levels in the box where the controls matter and in the box of their bounds."""
+    count, bounded = stage.control_count, np.isfinite(stage.upper - stage.lower)
+    if count == 1:
+        shares = np.linspace(0, 1, 101)[:, None]
+    else:
+        shares = np.random.default_rng(0).uniform(size=(200 * min(count, 5), count))
+    widest = np.where(bounded, stage.lower, survey.lower), np.where(bounded, stage.upper, survey.upper)
+    boxes = {(tuple(low), tuple(high)) for low, high in ((survey.lower, survey.upper), widest)}
+    levels = np.vstack([np.add(low, shares * np.subtract(high, low)) for low, high in sorted(boxes)])
+    return merged([survey.scores, score(stage, np.clip(levels, stage.lower, stage.upper))])
+
+
+def _peaks(scores: Scores, extent: Array, radius: float) -> Array:
+    """The best few levels that are far enough apart for their polls not to overlap."""
+    peaks: list[Array] = []
+    for level in scores.levels[scores.ranking()]:
+        if len(peaks) < _PEAKS and all(np.abs((level - peak) / extent).max() > 3 * radius for peak in peaks):
+            peaks.append(level)
+    return np.array(peaks)
+
+
+def _direct_search(stage: Stage, peaks: Array, extent: Array, poll: _Poll, history: list[float]) -> Array:
+    count, radius, random = stage.control_count, poll.radius, np.random.default_rng(0)
+    while radius > _LEAST_RADIUS:
+        cloud = np.linspace(-1, 1, 16)[:, None] if count == 1 else random.uniform(-1, 1, (40, count))
+        offsets = np.vstack([np.zeros(count), np.eye(count), -np.eye(count), cloud]) * radius * extent
+        levels = np.clip(peaks[:, None] + offsets, stage.lower, stage.upper)
+        scores = score(stage, levels.reshape(-1, count))
+        best_by_peak: dict[int, int] = {}
+        for index in scores.ranking():
+            best_by_peak.setdefault(index // len(offsets), index)
+        peaks = scores.levels[list(best_by_peak.values())]
+        history.append(radius)
+        radius /= poll.shrinkage
+    return peaks[0]
+
+
+def _by_slsqp(stage: Stage, level: Array, extent: Array) -> Array:
+    from scipy.optimize import minimize
+
+    def outcome(scaled: Array) -> tuple[float, Array, Array]:
+        """The objective, the slack of each inequality where it is least, and the last gap of each equality."""
+        checkpoint()
+        controls = np.tile(scaled * extent, (stage.periods, 1))
+        path = Path(stage.forward(controls)[0], controls)
+        slacks, gaps, rows = [np.ones(1)], [np.empty(0)], stage.rows(path)
+        for requirement in stage.requirements:
+            low, high = requirement.sides(rows[requirement.times])
+            relative = (high - low) / np.fmax((np.abs(low) + np.abs(high)).max(axis=0), TINY)
+            equality = np.array([relation.comparison == "==" for relation in requirement.relations])
+            slacks.append(relative.min(axis=0)[~equality])
+            gaps.append(relative[-1, equality])
+        return float(stage.weights @ stage.rewards(path)), np.concatenate(slacks), np.concatenate(gaps)
+
+    start = level / extent
+    size = abs(outcome(start)[0]) or 1.0
+    result = minimize(
+        lambda scaled: -outcome(scaled)[0] / size,
+        start,
+        method="SLSQP",
+        bounds=list(zip(stage.lower / extent, stage.upper / extent, strict=True)),
+        constraints=[
+            {"type": "ineq", "fun": lambda x: outcome(x)[1]},
+            {"type": "eq", "fun": lambda x: outcome(x)[2]},
+        ],
+        options={"ftol": _SLSQP_TOLERANCE, "maxiter": 40},
+    )
+    return np.clip(np.where(np.isfinite(result.x), result.x * extent, level), stage.lower, stage.upper)

@@ -1,0 +1,147 @@
+"""Problems that differ only in their numbers: compiled once, then solved and certified many at a time."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.kernel import Kernel
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.expressions.interpreter import Interpreter
+from harvestopt.models.expressions.parser import Relation
+from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.nlp.stagewise import as_multipliers, as_point
+from harvestopt.models.problem.equations import problem_series
+from harvestopt.models.problem.horizon import shown_periods, solved_periods, truncation_error
+from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.timeline import Path
+from harvestopt.models.simulation.run import shown_outcomes
+from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.programs import written_program
+from harvestopt.solvers.certificate.verdict import certified_copies
+from harvestopt.solvers.newton.iteration import converge
+from harvestopt.solvers.search.pulses import is_pulsed
+from harvestopt.solvers.search.survey import Survey
+
+_BATCH_PERIODS = 6000  # a larger stack falls out of the processor's cache
+_ROUNDING = 1e-9  # of the objective: a result may be so far below the best constant
+
+
+class Optimum(NamedTuple):
+    objective: float
+    table: Array  # the numbers of a solution's frame
+
+
+class BatchSolver:
+    """Kernels in which the `varied` parameters are inputs. `size` is how many problems are expected."""
+
+    def __init__(self, base: Problem, varied: Iterable[str], size: int) -> None:
+        self.base, self.size = base, size
+        self.inputs = list(dict.fromkeys([*problem_series(base), *varied]))
+        self.kernels: dict[tuple[Tree, ...], Kernel] = {}
+        self.interpreters: dict[tuple[Tree, ...], Interpreter] = {}
+
+    @property
+    def batch_size(self) -> int:
+        return max(1, _BATCH_PERIODS // solved_periods(self.base))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BatchSolver, (self.base, self.inputs, self.size)
+
+    @np.errstate(all="ignore")
+    def solve(self, problems: Sequence[Problem], guesses: Array | None = None) -> list[Optimum | None]:
+        """The optimum of each, or nothing where this quick way does not certify one.
+
+        Each starts from its best constant harvest, or from its guess: states and controls by time.
+        """
+        alike: dict[tuple[float, float], list[int]] = {}
+        for number, problem in enumerate(problems):
+            alike.setdefault((problem.horizon, problem.discount_factor), []).append(number)
+        optima: list[Optimum | None] = [None] * len(problems)
+        for numbers in alike.values():
+            stage = _BatchStage(self, problems[numbers[0]])
+            if stage.step.kinks or stage.terminal.kinks:
+                break
+            levels, count = Survey(stage).scores.levels, max(1, _BATCH_PERIODS // stage.periods)
+            for start in range(0, len(numbers), count):
+                batch = numbers[start : start + count]
+                for index, optimum in _solve_batch(
+                    stage, [problems[k] for k in batch], levels, None if guesses is None else guesses[batch]
+                ):
+                    optima[batch[index]] = optimum
+        return optima
+
+
+class _BatchStage(Stage):
+    def __init__(self, solver: BatchSolver, problem: Problem) -> None:
+        super().__init__(problem, solved_periods(problem))
+        self.solver, self.copies = solver, solver.size
+        self.kernels, self.interpreters = solver.kernels, solver.interpreters
+        self.data_names, self.data = [*solver.inputs, "t"], self.data_of(problem)
+
+    @cached_property
+    def constraint_groups(self) -> list[tuple[list[Relation], range]]:
+        """An infinite horizon's artificial end fishes the stock out, in periods that weigh nothing."""
+        last = self.periods
+        if math.isinf(self.problem.horizon):
+            last -= (self.periods - shown_periods(self.problem)) // 3
+        return [(group, times[:last]) for group, times in super().constraint_groups]
+
+    def data_of(self, problem: Problem) -> Array:
+        data = np.empty((self.periods + 1, len(self.solver.inputs) + 1))
+        for column, name in enumerate(self.solver.inputs):
+            data[:-1, column] = problem.parameters[name]
+        data[-1], data[:, -1] = data[-2], np.arange(self.periods + 1)
+        return data
+
+
+def _solve_batch(
+    stage: _BatchStage, problems: list[Problem], levels: Array, guesses: Array | None
+) -> Iterator[tuple[int, Optimum]]:
+    """Constraints are left to the certificate: a path that they would hold fails it."""
+    count, n = len(problems), stage.state_count
+    initial = np.array([list(problem.states.values()) for problem in problems])
+    data = np.array([stage.data_of(problem) for problem in problems])
+    rows, rewards = stage.forward_constants(
+        np.tile(levels, (count, 1)), initial.repeat(len(levels), axis=0), data.repeat(len(levels), axis=0)
+    )
+    constants = rewards @ stage.weights
+    constants[stage.broken(rows[:, :, :n]).any(axis=1) | ~np.isfinite(constants)] = -np.inf
+    best = constants.reshape(count, -1).argmax(axis=1) + len(levels) * np.arange(count)
+
+    rows = rows[best]
+    if guesses is not None:
+        rows[:, :, : guesses.shape[2]], rows[:, 0, :n] = guesses, initial
+    result = converge(stage, rows)
+    if not len(done := np.flatnonzero(result.done)):
+        return
+    paths, costates = Path(*(part[done] for part in result.paths)), result.shadow_prices[done]
+    program = written_program(stage, initial[done], data[done])
+    conditions = Conditions(program, as_point(paths), as_multipliers(program, costates))
+    costates[:, 0] = conditions.gradient.reshape(len(done), -1)[:, :n]
+
+    problem, shown = stage.problem, shown_periods(stage.problem)
+    rows = np.concatenate(
+        [paths.states, np.pad(paths.controls, ((0, 0), (0, 1), (0, 0)), "edge"), data[done]], 2
+    )
+    rewards = stage.step.exact(rows[:, :-1].reshape(-1, rows.shape[2]))[:, n].reshape(len(done), -1)
+    claimed = np.hstack([rewards, stage.terminal.exact(rows[:, -1])]) @ stage.weights
+    certified, objectives = certified_copies(conditions, claimed), conditions.objective
+    outcomes = stage.outcomes(rows)
+    rows[:, shown, n:] = np.nan
+    parts = (
+        rows[:, :, : n + stage.control_count],
+        shown_outcomes(stage, outcomes, shown),
+        costates * stage.weights[:, None],
+    )
+    tables = np.concatenate([part[:, : shown + 1] for part in parts], axis=2) + 0.0
+    unbeaten = objectives >= constants[best[done]] - _ROUNDING * np.abs(objectives)
+    for k in np.flatnonzero(certified & unbeaten):
+        # Pulses have many local optima, which call for the wider search of `solve`.
+        if not is_pulsed(paths.controls[k]) and (
+            math.isfinite(problem.horizon) or truncation_error(outcomes[k, :, -1], problem.discount_factor)[1]
+        ):
+            yield done[k], Optimum(float(objectives[k]), tables[k])

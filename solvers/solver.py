@@ -1,0 +1,49 @@
+"""What a method's solver offers to `solve`. A local one has `improve`; any other has `solve`."""
+
+from typing import Any, NamedTuple
+
+from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.timeline import Path
+from harvestopt.solvers.attempt import Attempt, Start
+from harvestopt.solvers.method import Options
+
+
+class ModelResults(NamedTuple):
+    """What a solution takes from the user's Pyomo model, in place of the problem."""
+
+    sign: float  # -1 if it minimises
+    outcomes: Array  # its own definitions and rewards
+
+
+class Solver:
+    """`model` is the user's Pyomo model, for a method that takes one."""
+
+    def __init__(self, stage: Stage, options: Options, model: Any = None) -> None:
+        self.stage, self.options = stage, options
+
+    def improve(self, start: Start) -> Attempt:
+        """Climb to a local maximum. When time runs out, return the last iterate or raise `OutOfTime`."""
+        raise NotImplementedError
+
+    def solve(self) -> Attempt:
+        raise NotImplementedError
+
+    @staticmethod
+    def options_in_compare(problem: Problem) -> Options | None:
+        """None where the method would be too slow for `compare` to run it unasked."""
+        return {}
+
+    @staticmethod
+    def start_for_others(stage: Stage, first: Path) -> Start | None:
+        """For a method that another is `rescued_by` or `seeded_by`. `first` is the best constant harvest's path."""
+        raise NotImplementedError
+
+    def path_in_model(self) -> Path:
+        """For a method that takes Pyomo models: the model's present values, with NaN where it has none."""
+        raise NotImplementedError
+
+    def write_back(self, attempt: Attempt) -> ModelResults:
+        """For such a method: put an optimum into the model, or after a failure leave the model as it was."""
+        raise NotImplementedError

@@ -1,0 +1,189 @@
+"""The sweep with step control: states forward, costates backward, a better control, until none is better.
+
+It is a trust-region method on the objective as a function of the controls (Nocedal & Wright 2006, chapter 4). A step
+is kept only if the simulated objective rises, and the radius follows the ratio of that rise to the predicted one.
+It stops when, in every period, ∂H/∂u is below `tol` of the terms in it or points out of an active bound.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.models.arrays import Array, with_columns
+from harvestopt.models.clock import checkpoint
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.problem.horizon import weights
+from harvestopt.models.problem.timeline import Path
+from harvestopt.solvers.schedule import Window, windows
+from harvestopt.solvers.sweep.adjoint import Adjoint, Widths
+from harvestopt.solvers.sweep.subproblem import Subproblem
+
+_MOST_ROUNDS = 6  # over all the windows
+# The radius is relative to the controls' sizes.
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.25, 4
+_LEAST_RADIUS = 1e-15  # a smaller step changes no number
+_LEAST_RADIUS_AT_BREAKDOWN = 1e-6  # if even such a step breaks the simulation, a floor is in the way
+_GROWTH, _SHRINKAGE = 2.5, 4
+_ACCEPTED, _POOR, _GOOD = 1e-3, 0.25, 0.75  # ratios of the true gain to the predicted
+_ROUNDING = 1e-14  # of the rewards, in their sum
+_MOST_IDLE_STEPS = 6  # whose gain is rounding, and that do not halve the residual
+_LEAST_GRADIENT_SCALE = (
+    1e-7  # of the objective's scale; far below the certificate's, so that it is met with room
+)
+_TIGHTEST_FORCING, _LOOSEST_FORCING = (
+    1e-4,
+    0.05,
+)  # the subproblem is solved as accurately as the residual is small
+_RUNAWAY = 1e12  # times a control's first size
+_SHARP_TURN = 0.1  # of the terms in the gradient
+_FRACTION_TO_BOUNDARY = 0.9
+
+
+class _Scales(NamedTuple):
+    controls: Array
+    objective: float
+    terms: Array  # in each entry of the gradient
+    gradient: Array
+
+
+@dataclass
+class Sweep:
+    """The state of a sweep. `controls` is always the last iterate."""
+
+    stage: Stage
+    controls: Array
+    sizes: Array
+    widths: Widths
+    tol: float
+    max_iter: int
+    subproblem: type[Subproblem]
+    floor: Array | float = 0  # a rounded kink can put an empty stock just below zero
+    history: list[float] = field(default_factory=list)
+    broken_trial: Path | None = None  # the last step tried, if it broke the simulation
+
+    def adjoint(self) -> Adjoint:
+        states, _ = self.stage.forward(self.controls, widths=self.widths[0], floor=self.floor)
+        return Adjoint(self.stage, Path(states, self.controls.copy()), self.widths)
+
+    def run(self) -> None:
+        schedule = list(windows(self.stage.periods, self.stage.problem.discount_factor))
+        for _ in range(_MOST_ROUNDS if len(schedule) > 1 else 1):
+            whole, iterations = self.adjoint(), len(self.history)
+            state = self.stage.initial
+            for window in schedule:
+                final_costates = whole.costates[window.stop] if window.stop < self.stage.periods else None
+                state = _WindowProblem(self, window, state, final_costates).optimise()
+            if len(self.history) == iterations or self.broken_trial:
+                break
+
+
+class _WindowProblem:
+    """One window, from a given state. If it ends before the horizon, `final_costates` values its last state."""
+
+    def __init__(self, sweep: Sweep, window: Window, initial: Array, final_costates: Array | None) -> None:
+        self.sweep, self.stage, self.window = sweep, sweep.stage, window
+        self.initial, self.final_costates = initial, final_costates
+        self.weights = weights(self.stage.problem.discount_factor, window.stop - window.start + 1)
+        # Later controls weigh too little for the step control to protect them, so they wait for their window.
+        self.movable = np.arange(window.start, window.stop)[:, None] < window.trusted
+
+    def optimise(self) -> Array:
+        """Returns the state from which the next window starts."""
+        sweep, window = self.sweep, self.window
+        path, rewards = self._simulate(sweep.controls[window.start : window.stop].copy())
+        radius, adjoint, least_residual, idle_steps, stepped = _FIRST_RADIUS, None, np.inf, 0, False
+        while radius > self._least_radius() and idle_steps < _MOST_IDLE_STEPS and np.isfinite(rewards).all():
+            checkpoint()
+            adjoint = adjoint or Adjoint(self.stage, path, sweep.widths, window.start, self.final_costates)
+            scales = self._scales(adjoint, rewards)
+            residual = self._residual(adjoint, scales)
+            if stepped:
+                sweep.history.append(residual)
+            if len(sweep.history) >= sweep.max_iter:
+                break
+            if not residual > sweep.tol or (scales.controls > _RUNAWAY * sweep.sizes).any():
+                sweep.broken_trial = None
+                break
+            stepped = True
+
+            accuracy = float(np.clip(residual, _TIGHTEST_FORCING, _LOOSEST_FORCING))
+            step, predicted = self._subproblem(adjoint, scales, radius).maximise(accuracy)
+            trial, trial_rewards = self._simulate(self._stepped(path.controls, step))
+            gain = (trial_rewards - rewards).sum()
+            sweep.broken_trial = None if np.isfinite(gain) or window.start else trial
+            # Near the optimum the gain drowns in rounding, and only the residual shows progress.
+            noise = _ROUNDING * (np.abs(rewards).sum() + scales.objective * len(step))
+            ratio = (gain + noise) / (predicted + noise) if np.isfinite(gain) else -1
+            idle_steps = idle_steps + 1 if predicted < noise and residual > least_residual / 2 else 0
+            least_residual = min(least_residual, residual)
+            radius = _next_radius(radius, float(np.abs(step / scales.controls).max()), ratio)
+            if ratio > _ACCEPTED:
+                path, rewards, adjoint = trial, trial_rewards, None
+                sweep.controls[window.start : window.stop] = path.controls
+        return path.states[window.kept - window.start]
+
+    def _least_radius(self) -> float:
+        return _LEAST_RADIUS_AT_BREAKDOWN if self.sweep.broken_trial else _LEAST_RADIUS
+
+    def _simulate(self, controls: Array) -> tuple[Path, Array]:
+        """The path, and its discounted rewards with the value of its last state. NaN if it breaks down."""
+        stage, sweep, first = self.stage, self.sweep, self.window.start
+        states, rewards = stage.forward(controls, self.initial, first, sweep.widths[0], sweep.floor)
+        path = Path(states, controls)
+        if stage.broken(states[-1], sweep.floor):
+            final = np.nan
+        elif self.final_costates is None:
+            final = stage.terminal.rounded(with_columns(stage.rows(path, first)[-1:], sweep.widths[1]))[0, 0]
+        else:
+            final = float(self.final_costates @ states[-1])
+        return path, self.weights * np.append(rewards, final)
+
+    def _scales(self, adjoint: Adjoint, rewards: Array) -> _Scales:
+        sizes = np.maximum(self.sweep.sizes, np.abs(adjoint.path.controls).max(axis=0))
+        terms, curvature = adjoint.gradient_terms(sizes)
+        second_order = 0 if self.stage.step.kinks else np.median(curvature * sizes * self.weights[:-1, None])
+        objective = max(np.abs(rewards).max(), second_order) or 1.0
+        # As in the certificate, the curvature at a kink or a singularity must not excuse a residual.
+        curvature = np.minimum(curvature, np.maximum(terms, objective / sizes))
+        return _Scales(sizes, objective, terms, terms + curvature + _LEAST_GRADIENT_SCALE * objective / sizes)
+
+    def _residual(self, adjoint: Adjoint, scales: _Scales) -> float:
+        """The largest scaled projected gradient, over the periods that this window is to settle."""
+        controls, gradient = adjoint.path.controls, adjoint.gradient
+        active = np.where(gradient > 0, controls >= self.stage.upper, controls <= self.stage.lower)
+        projected = np.where(active, 0, gradient / scales.gradient)
+        return float(np.abs(projected[: self.window.kept - self.window.start]).max())
+
+    def _subproblem(self, adjoint: Adjoint, scales: _Scales, radius: float) -> Subproblem:
+        stage, controls = self.stage, adjoint.path.controls
+        concavity = -np.einsum("tii->ti", adjoint.hessian)[:, stage.state_count :]
+
+        def longest_step(room: Array) -> Array:
+            # Where the gradient turns sharply on the way to a bound, as a square root's does, stop short of it.
+            room = room * np.where(concavity * room > _SHARP_TURN * scales.terms, _FRACTION_TO_BOUNDARY, 1)
+            return np.minimum(radius * scales.controls, room) * self.movable
+
+        return self.sweep.subproblem(
+            adjoint,
+            sizes=scales.controls,
+            weights=self.weights[:-1, None],
+            diagonal=scales.gradient / scales.controls + np.abs(concavity),
+            lower=-longest_step(controls - stage.lower),
+            upper=longest_step(stage.upper - controls),
+        )
+
+    def _stepped(self, controls: Array, step: Array) -> Array:
+        """A step to a bound lands on it exactly."""
+        lower, upper = self.stage.lower, self.stage.upper
+        return np.where(
+            step <= lower - controls, lower, np.where(step >= upper - controls, upper, controls + step)
+        )
+
+
+def _next_radius(radius: float, step_length: float, ratio: float) -> float:
+    if ratio < _POOR:
+        return step_length / _SHRINKAGE
+    if ratio > _GOOD:
+        return max(radius, min(_GROWTH * step_length, _LARGEST_RADIUS))
+    return radius

@@ -1,0 +1,80 @@
+import re
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+from examples import stock
+
+import harvestopt as ho
+from harvestopt.reports.html.mathml import statement
+
+HOSTILE = '<script>alert("x")</script> & =1+1 $\\frac$'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.text, self.links, self._tag = {}, [], None
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self._tag = tag
+        self.text.setdefault(tag, []).append("")
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_endtag(self, tag):
+        self._tag = None
+
+    def handle_data(self, data):
+        if self._tag:
+            self.text[self._tag][-1] += data
+
+
+def test_a_report_is_whole_self_contained_and_repeatable(tmp_path):
+    problem = stock(
+        name=HOSTILE, description=f"Warning: {HOSTILE}\u00a0", horizon=12, constraints=["x >= 0.3"]
+    )
+    comparison = ho.compare(problem, methods="ipopt")
+    ho.report(comparison, tmp_path / "r.html", catch="h*x")
+    page = Page(tmp_path / "r.html")
+    assert page.text["h1"] == [HOSTILE]
+    assert "script" not in page.text
+    assert page.text["h2"] == [
+        *("Recommended path", "The problem", "Comparison of methods", "The certificate"),
+        *("Reference points", "Stability", "Sensitivities", "To repeat this"),
+    ]
+    assert all(link.startswith(("#", "data:image/svg")) for link in page.links)
+    assert f"take h\u00a0=\u00a0{comparison.best.controls['h'][0]:.4g}" in " ".join(page.text["p"])
+    assert "0.125" in page.text["td"]  # MSY
+    (tmp_path / "again.toml").write_text(page.text["pre"][0], "utf-8")
+    assert ho.load(tmp_path / "again.toml") == problem
+
+
+def test_a_report_on_a_failed_solve_recommends_nothing(tmp_path):
+    ho.report(ho.solve(stock(horizon=1, terminal_constraints="x >= 2"), check=False), tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert re.search("no recommendation.*x >= 2", page.text["p"][0])
+    assert "The certificate" not in page.text["h2"]
+
+
+def test_any_table_can_be_a_page(tmp_path):
+    ho.save(pd.DataFrame({HOSTILE: [HOSTILE], "note": [1.5]}), tmp_path / "t.html")
+    page = Page(tmp_path / "t.html")
+    ho.save(ho.optimality_conditions(stock()), tmp_path / "c.html")
+    assert Page(tmp_path / "c.html").links[0].startswith("data:image")
+    assert (page.text["th"][1], page.text["td"]) == (HOSTILE, ["0", HOSTILE, "1.5"])
+
+
+@pytest.mark.parametrize(
+    ("reward", "read"),
+    [
+        ("h - (x - 1)", "h−(x−1)"),
+        ("-(h + x)*2", "(−(h+x))⋅2"),
+        ("(-x)^2 + (h*x)^3", "(−x)2+(hx)3"),
+        ("2e-9*alpha*log(x)", "2×10−9αln(x)"),
+    ],
+)
+def test_typesetting_keeps_the_meaning(reward, read):
+    pieces = statement(stock(reward=reward, parameters={"alpha": 1}))["where"][0]
+    assert "".join(ElementTree.fromstring(f"<math>{''.join(pieces)}</math>").itertext()) == f"reward={read}"
