@@ -122,7 +122,8 @@ class Solution(Run):
         valued = problem.terminal_reward or problem.terminal_constraints or math.isinf(problem.horizon)
         if valued or self._from_model or scope_of(self.method) is Scope.BASELINE:
             return ""
-        controls, middle = self.controls.to_numpy(), len(self.controls) // 2
+        controls = self.controls.to_numpy()
+        middle = len(self.controls) // 2
         rises_late = (controls[middle:].max(axis=0) > _HARDER * np.median(controls, axis=0)).any()
         if len(controls) >= 4 and not rises_late:
             return ""

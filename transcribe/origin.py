@@ -33,7 +33,8 @@ def origin_of(model: Any) -> Origin:
 def problem_of(model: Any) -> Problem:
     """The problem that a model was made from, with the model's present parameters and initial states."""
     _require_whole(model)
-    problem, periods = origin_of(model).problem, range(origin_of(model).periods)
+    problem = origin_of(model).problem
+    periods = range(origin_of(model).periods)
     parameters: dict[str, Any] = {
         name: value_of(model.parameter[name]) for name in problem_constants(problem)
     }

@@ -162,7 +162,8 @@ class Reading:
                 others.append((constraint, label_of(self._origin, component, index)))
         rewritten = self._rewritten_dynamics([constraint for constraint, _ in others], given)
         for constraint, label in others:
-            state, sides = rewritten.get(id(constraint)), sides_of(constraint)
+            state = rewritten.get(id(constraint))
+            sides = sides_of(constraint)
             equality = is_equality(constraint)
             alone = [k for k, side in enumerate(sides) if equality and side is state]
             if state is not None and alone and len(sides) == 2:

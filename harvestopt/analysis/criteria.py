@@ -97,9 +97,11 @@ def stability(
     >>> result.kind, bool(result.jury["holds"].all())
     ('sink', True)
     """
-    dynamics, levels = Dynamics(require_problem(problem, "stability")), constant_levels(problem, controls)
+    dynamics = Dynamics(require_problem(problem, "stability"))
+    levels = constant_levels(problem, controls)
     point = _default_point(dynamics, levels) if at is None else _point_near(dynamics, levels, at)
-    jacobian, names = dynamics.jacobians(np.append(point, levels)[None])[0], list(problem.states)
+    jacobian = dynamics.jacobians(np.append(point, levels)[None])[0]
+    names = list(problem.states)
     if not np.isfinite(jacobian).all():
         raise ProblemError("The dynamics have no derivative at this fixed point. Choose another with at=.")
     eigenvalues = eigenvalues_of(jacobian)

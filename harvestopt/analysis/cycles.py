@@ -59,7 +59,8 @@ class Family:
     def cycles(self, guesses: Array, values: Array, period: int) -> Cycles:
         """Newton's method on the map applied `period` times."""
         count, settings = self.dynamics.count, self.settings(values)
-        points, identity = np.array(np.broadcast_to(guesses, (len(values), count))), np.eye(count)
+        points = np.array(np.broadcast_to(guesses, (len(values), count)))
+        identity = np.eye(count)
         for _ in range(12):
             orbit, product = [points], identity
             for _ in range(period):

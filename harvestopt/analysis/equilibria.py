@@ -49,10 +49,8 @@ def fixed_points(
     >>> ho.fixed_points(ho.load("gordon-schaefer"), algebra_seconds=0)["kind"].tolist()
     ['source', 'sink']
     """
-    dynamics, levels = (
-        Dynamics(require_problem(problem, "fixed_points"), rows=400),
-        constant_levels(problem, controls),
-    )
+    dynamics = Dynamics(require_problem(problem, "fixed_points"), rows=400)
+    levels = constant_levels(problem, controls)
     refuse_clashes(problem.states, _COLUMNS)
     formulas = []
     if fields.number(algebra_seconds, "algebra_seconds", infinite=True) > 0:
@@ -104,7 +102,8 @@ def find_fixed_points(
 
 def _on_a_continuum(dynamics: Dynamics, face: Mask, roots: Roots, settings: Array, sizes: Array) -> Mask:
     """Whether a step along the flat direction leads to another fixed point; at a fold it leads back."""
-    spread, flat = np.zeros(len(roots.points), bool), np.flatnonzero(roots.flat.any(axis=1))
+    spread = np.zeros(len(roots.points), bool)
+    flat = np.flatnonzero(roots.flat.any(axis=1))
     for sign in (1, -1) if len(flat) else ():
         points, step = roots.points[flat], sign * _PROBE * roots.flat[flat]
         moved = roots_on(dynamics, face, points + step, settings, sizes)

@@ -116,10 +116,8 @@ def bifurcation(
         [name], [*problem_constants(problem), *problem.controls], "a parameter with one value, or a control"
     )
     refuse_clashes([name, *problem.states], ("kind", "period"))
-    grid, steps = (
-        np.unique(fields.several(values, "values", fields.number)),
-        fields.whole_number(steps, "steps", least=100),
-    )
+    grid = np.unique(fields.several(values, "values", fields.number))
+    steps = fields.whole_number(steps, "steps", least=100)
     if not 2 <= len(grid) <= limits.NUMBERS_KEPT / (_KEPT * len(problem.states)):
         raise ProblemError(f"There are {len(grid):,} different values. Give from two to a few thousand.")
     limits.require_at_most(steps, limits.STEPS, "steps", "A few thousand are usually enough.")
@@ -128,10 +126,8 @@ def bifurcation(
         work, limits.NUMBERS_STEPPED, "steps × values × states", "Use fewer steps or values."
     )
     varying = [name] if name in problem_constants(problem) else []
-    dynamics, column = (
-        Dynamics(problem, varying, rows=10 * len(grid)),
-        [*problem.controls, *varying].index(name),
-    )
+    dynamics = Dynamics(problem, varying, rows=10 * len(grid))
+    column = [*problem.controls, *varying].index(name)
 
     def settings(values: Array) -> Array:
         rows = np.tile(np.append(levels, [0] * len(varying)), (len(values), 1))
@@ -156,7 +152,9 @@ def _iterate(dynamics: Dynamics, settings: Array, sizes: Array, steps: int) -> t
     count, half = dynamics.count, steps // 2
     rows = np.hstack([np.tile(dynamics.initial, (len(settings), 1)), settings])
     fresh = sizes * np.random.default_rng(0).uniform(0.5, 1, count)
-    tangent, total, lowest = np.tile(fresh, (len(rows), 1)), np.zeros(len(rows)), np.zeros((len(rows), count))
+    tangent = np.tile(fresh, (len(rows), 1))
+    total = np.zeros(len(rows))
+    lowest = np.zeros((len(rows), count))
     tails = np.empty((min(_KEPT, half), len(rows), count))
     for step in range(steps):
         if step >= _WARM_UP * half:

@@ -76,18 +76,14 @@ def phase_portrait(
     >>> list(ho.phase_portrait(ho.load("ricker"), {"h": 0.1}).orbits)
     ['orbit', 'x', 'y']
     """
-    dynamics, levels = (
-        Dynamics(require_problem(problem, "phase_portrait")),
-        constant_levels(problem, controls),
-    )
+    dynamics = Dynamics(require_problem(problem, "phase_portrait"))
+    levels = constant_levels(problem, controls)
     shown = list(fields.several(states, "states", fields.text) or list(problem.states)[:3])
     require_known(shown, problem.states, "a state")
     if len(set(shown)) != len(shown) or len(shown) > 3 or "orbit" in problem.states:
         raise ProblemError('Give one, two or three different states to show, and call none of them "orbit".')
-    count, steps = (
-        fields.whole_number(orbits, "orbits", least=1),
-        fields.whole_number(steps, "steps", least=1),
-    )
+    count = fields.whole_number(orbits, "orbits", least=1)
+    steps = fields.whole_number(steps, "steps", least=1)
     limits.require_at_most(steps, limits.STEPS, "steps", "A few hundred are usually enough.")
     size = count * steps * (dynamics.count + 2)  # with each row's orbit and period
     limits.require_at_most(

@@ -118,7 +118,7 @@ def _golden_rule(states: SteadyStates) -> Finding:
         found,
         key=lambda steady: (not _invaders(states.dynamics, steady.row), _payoff(states, steady, reward)),
     )
-    notes = [f"{len(found) - 1} other steady state(s) meet the rule too."] * (len(found) > 1)
+    notes = [f"{len(found) - 1} other steady state(s) meet the rule too."] if len(found) > 1 else []
     if period := _better_cycle(states, best):
         notes.insert(
             0, f"Stationary but not a maximum: pulse fishing, about every {period:.0f} periods, earns more."
@@ -167,7 +167,8 @@ def _better_cycle(states: SteadyStates, steady: Steady) -> float | None:
     free = np.flatnonzero((row[count:] > states.lower) & (row[count:] < states.upper))
     if not len(free) or dynamics.kernel.kinks:
         return None
-    jacobian, kept = dynamics.output_jacobians(row[None])[0][present], np.append(present, count + free)
+    jacobian = dynamics.output_jacobians(row[None])[0][present]
+    kept = np.append(present, count + free)
     hessian = dynamics.hessian(row, np.append(discount * steady.costates, [0, 1]))[np.ix_(kept, kept)]
     frequencies = np.linspace(0, np.pi, 201)[1:]
     shifts = np.exp(1j * frequencies)[:, None, None] / np.sqrt(discount) * np.eye(len(present))

@@ -57,7 +57,8 @@ def roots_on(dynamics: Dynamics, face: Mask, starts: Array, settings: Array, siz
     count, stocks = dynamics.count, dynamics.stocks[face]
     points = np.where(face, starts, 0.0)
     settings = np.broadcast_to(settings, (len(starts), settings.shape[-1]))
-    flat, settled = np.zeros_like(points), np.full(len(points), not face.any())
+    flat = np.zeros_like(points)
+    settled = np.full(len(points), not face.any())
 
     def stay_absent() -> Mask:
         return np.asarray(

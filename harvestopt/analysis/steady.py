@@ -26,20 +26,10 @@ _PROJECTION_STEP = 0.01  # the c; small, so that a distant bound is not taken fo
 _SLIGHT_HARVESTS = np.geomspace(1e-7, 1e-2, 11)  # shares of the box; some stocks bear almost no harvest
 _SAME_CONTROL_SCALE = 1e-4  # of the box: the size against which two controls near zero are compared
 _LEAST_EFFORT = 1e-7  # of the box, at which an idle control's profit per unit is measured
-_VANISHED, _VANISHED_FROM_START = (
-    1e-6,
-    1e3,
-)  # of a stock's size, or of so many times its start: it belongs to a smaller face
-_KINK_WIDTHS = (
-    3e-2,
-    1e-2,
-    3e-3,
-    1e-3,
-    3e-4,
-    1e-4,
-    2e-5,
-    1e-5,
-)  # the last is half the one before, to extrapolate
+# Of a stock's size, or of so many times its start: it belongs to a smaller face.
+_VANISHED, _VANISHED_FROM_START = (1e-6, 1e3)
+# The last is half the one before, to extrapolate.
+_KINK_WIDTHS = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5)
 
 
 class Steady(NamedTuple):
@@ -78,7 +68,8 @@ class SteadyStates:
         levels = np.vstack([levels, slight])
         self.sizes = dynamics.sizes(survey.best)
         starts = np.tile([self.sizes, *scattered(dynamics, self.sizes, 13)], (len(levels), 1))
-        settings, found = np.repeat(levels, 14, axis=0), [np.empty((0, count + len(self.lower)))]
+        settings = np.repeat(levels, 14, axis=0)
+        found = [np.empty((0, count + len(self.lower)))]
         for face in faces(dynamics):
             if face.any():
                 roots = roots_on(dynamics, face, starts, settings, self.sizes)
@@ -94,10 +85,8 @@ class SteadyStates:
 
         def first_order_conditions(row: Array, face: Mask) -> tuple[Array, Array]:
             """(H_x - μ, H_u) as constant + matrix @ μ, for the states present."""
-            jacobian, kept = (
-                dynamics.output_jacobians(row[None])[0],
-                np.append(face, np.ones(len(self.lower), bool)),
-            )
+            jacobian = dynamics.output_jacobians(row[None])[0]
+            kept = np.append(face, np.ones(len(self.lower), bool))
             matrix = discount_factor * jacobian[:count].T - np.eye(len(row), count)
             return jacobian[output, kept], matrix[kept][:, face]
 
@@ -142,10 +131,8 @@ class SteadyStates:
             """Per unit of each control; with several, over what is earned without it."""
             effort = np.maximum(row[count:], _LEAST_EFFORT * self.extent)
             rows = np.tile(row, (2, controls, 1))
-            rows[0, :, count:][np.diag_indices(controls)], rows[1, :, count:][np.diag_indices(controls)] = (
-                effort,
-                0,
-            )
+            rows[0, :, count:][np.diag_indices(controls)] = effort
+            rows[1, :, count:][np.diag_indices(controls)] = 0
             with_it, without = dynamics.values(rows.reshape(2 * controls, -1))[:, output].reshape(2, controls)
             return (with_it - without * (controls > 1)) / effort * self.extent / payoff_scale
 
@@ -195,11 +182,9 @@ class SteadyStates:
 
         def residuals(unknowns: Array) -> Array:
             row, costates = unpack(unknowns)
-            states, levels, gradients = (
-                row[:count][face],
-                row[count:] / self.extent,
-                conditions(row, costates),
-            )
+            states = row[:count][face]
+            levels = row[count:] / self.extent
+            gradients = conditions(row, costates)
             drift = (dynamics.values(row[None])[0, :count][face] - states) / np.where(
                 stocks, states, self.sizes[face]
             )

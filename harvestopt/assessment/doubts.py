@@ -39,7 +39,11 @@ def _unidentified(likelihood: Likelihood, point: Array, nll: float, k: int) -> s
     if name == "p":
         shapes = (_FOX, _SCHAEFER)
         both = all(likelihood.search((k, value))[1][0] < nll + _PLAUSIBLE for value in shapes)
-        return f"p is not identified: the Schaefer and Fox shapes both fit about as well. {remedy}" * both
+        return (
+            f"p is not identified: the Schaefer and Fox shapes both fit about as well. {remedy}"
+            if both
+            else ""
+        )
     values = {"a tenth of it": point[k] - np.log(10), "ten times it": point[k] + np.log(10)}
     alike = [
         label

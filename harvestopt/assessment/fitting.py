@@ -78,7 +78,8 @@ def fit(
     model = re.sub(r"[_ ]", "-", fields.text(model, "model").casefold())
     require_known([model], MODELS, "a production model")
     require_known([initial], ("free", "unfished"), "a choice for initial")
-    draws, seed = fields.whole_number(draws, "draws", least=0), fields.whole_number(seed, "seed", least=0)
+    draws = fields.whole_number(draws, "draws", least=0)
+    seed = fields.whole_number(seed, "seed", least=0)
     if draws > _MOST_DRAWS:
         raise ProblemError(f"draws is {draws:,}; the limit is {_MOST_DRAWS:,}. A few hundred are enough.")
     source = _EXAMPLES.get(data, data) if isinstance(data, str) else data
@@ -128,7 +129,9 @@ def _bootstrap(
     likelihood: Likelihood, best: Array, errors: Errors, draws: int, seed: int
 ) -> tuple[Array, Errors]:
     """Each index's residuals are drawn with replacement, inflated by the share that the fit took up."""
-    random, residuals, count = np.random.default_rng(seed), errors.residuals[0], len(likelihood.observed)
+    random = np.random.default_rng(seed)
+    residuals = errors.residuals[0]
+    count = len(likelihood.observed)
     observed = np.tile(likelihood.observed - residuals, (draws, 1))
     for index in np.unique(likelihood.index):
         own = likelihood.index == index

@@ -42,17 +42,15 @@ class Likelihood:
     def __init__(self, series: Series, model: Model, *, free_start: bool) -> None:
         self.model, self.unit = model, float(series.catch.mean())
         self.catches = series.catch.to_numpy() / self.unit
-        self.names = ["r", "K", *["B0"] * free_start, *["p"] * (model.shape is None)]
+        self.names = ["r", "K", *(["B0"] if free_start else []), *(["p"] if model.shape is None else [])]
         self.lower, self.upper = np.log([LIMITS[name] for name in self.names]).T
         table = series.indices.to_numpy().T
         self.index, self.time = np.nonzero(np.isfinite(table))
         self.observed = np.log(table[self.index, self.time])
         counts = np.bincount(self.index)
         pool = np.where(counts >= _OWN_SIGMA, np.arange(len(counts)), counts.argmax())
-        self._by_index, self._by_pool = (
-            _averages(self.index, np.arange(len(counts))),
-            _averages(pool[self.index], pool),
-        )
+        self._by_index = _averages(self.index, np.arange(len(counts)))
+        self._by_pool = _averages(pool[self.index], pool)
         self.count = len(self.names) + len(counts)  # of the estimates that take up residual error
 
     def natural(self, points: Any) -> tuple[Any, Any, Any, Any]:
@@ -111,7 +109,8 @@ class Likelihood:
         self, points: Array, observed: Array, fixed: Mask | bool = False, tolerance: float = _DRAW_TOLERANCE
     ) -> tuple[Array, Array]:
         points, nll = points.copy(), self.errors(points, observed).nll
-        damping, eye = np.full(len(points), _FIRST_DAMPING), np.eye(points.shape[1])
+        damping = np.full(len(points), _FIRST_DAMPING)
+        eye = np.eye(points.shape[1])
         live = np.flatnonzero(np.isfinite(nll))
         for _ in range(_MOST_STEPS if tolerance < _DRAW_TOLERANCE else _MOST_STEPS // 4):
             if not len(live):

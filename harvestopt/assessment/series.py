@@ -69,7 +69,8 @@ def read_series(data: Any, indices: Any, year: Any, catch: Any, index: Any, shee
         )
     if not catches.any():
         raise ProblemError(f"{table.label} has no catch above 0, so nothing shows how large the stock is.")
-    notes, taken = [f'Catch: "{table.headings[column]}", {years.min()} to {years.max()}.'], [column]
+    notes = [f'Catch: "{table.headings[column]}", {years.min()} to {years.max()}.']
+    taken = [column]
     if indices is not None:
         table, taken = read_table(indices, _is("year", year)), []
         years = _years(table, year)
@@ -79,12 +80,12 @@ def read_series(data: Any, indices: Any, year: Any, catch: Any, index: Any, shee
         {table.headings[k]: _positive(table, k, years, gaps=True) for k in columns}, years
     )
     unused = [table.headings[k] for k in others if k not in columns and table.headings[k]]
-    notes += [f"Not used: {listed(unused)}."] * bool(unused)
+    notes += [f"Not used: {listed(unused)}."] if unused else []
 
     span = pd.RangeIndex(catches.index[0], catches.index[-1] + 2, name="year")
     outside = observed.drop(span, errors="ignore").count().sum()
-    warnings = [f"{outside} index values lie outside the years of the catches, and are left out."] * bool(
-        outside
+    warnings = (
+        [f"{outside} index values lie outside the years of the catches, and are left out."] if outside else []
     )
     observed = observed.reindex(span)
     if few := list(observed.columns[observed.count() < 2]):
@@ -117,8 +118,10 @@ def _index_columns(table: Table, candidates: list[int], *, apart: bool) -> list[
         excluded = _ABOUT_A_SERIES | _NOT_AN_INDEX
         for k in candidates:
             words = re.findall(r"[^\W\d_]+", table.headings[k].casefold())
-            columns += [k] * bool(
-                table.headings[k] and not role_of(table.headings[k]) and excluded.isdisjoint(words)
+            columns += (
+                [k]
+                if table.headings[k] and not role_of(table.headings[k]) and excluded.isdisjoint(words)
+                else []
             )
     if not columns:
         raise ProblemError(

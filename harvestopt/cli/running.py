@@ -69,7 +69,7 @@ def _table(frame: Any) -> str:
         float_format="{:.7g}".format, na_rep="-", max_rows=60, min_rows=20
     )
     lines = [f"{label}: {text}" for column in prose for label, text in prose[column].items() if text]
-    lines[20:] = [f"and {len(lines) - 20:,} more"] * (len(lines) > 20)
+    lines[20:] = [f"and {len(lines) - 20:,} more"] if len(lines) > 20 else []
     return "\n".join([numbers if len(frame) else "None were found.", "", *lines]).rstrip()
 
 

@@ -27,10 +27,8 @@ def reproduce(ledger: Ledger) -> None:
         example = problem.replace(parameters={"r": r})
         optimum, free = solve(example), simulate(example)
         peaks = [run.states["v"].max() for run in (free, optimum)]
-        item, note = (
-            f"Figure {number}, r = {r}: the peak of v without and with harvest",
-            f"{_UNSTATED} J = {optimum.objective:.9f}.",
-        )
+        item = f"Figure {number}, r = {r}: the peak of v without and with harvest"
+        note = f"{_UNSTATED} J = {optimum.objective:.9f}."
         ledger.number(item, f"{free_peak}, {fished_peak}", peaks, why=note, reading=note)
         runs, fished = {"optimal": optimum, "no harvest": free}, {"optimal": optimum}
         panels = {f"state {x}": side_by_side(runs, x) for x in "vxy"} | {

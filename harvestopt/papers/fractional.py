@@ -59,7 +59,8 @@ def reproduce(ledger: Ledger) -> None:
 def _ceiling(problem: Problem) -> float:
     """w = x2 + d1 x1/(1 + b) obeys w' <= (1 + Wε) w - W h x2, so the revenue is at most c1 w0 (1 + Wε)^T / W."""
     p, start = problem_constants(problem), problem.states
-    weight, surplus = p["s"] ** p["q"] / gamma(p["q"] + 1), p["d1"] * p["r"] / (1 + p["b"]) - p["d2"]
+    weight = p["s"] ** p["q"] / gamma(p["q"] + 1)
+    surplus = p["d1"] * p["r"] / (1 + p["b"]) - p["d2"]
     biomass = start["x2"] + p["d1"] * start["x1"] / (1 + p["b"])
     return float(p["c1"] * biomass * (1 + weight * surplus) ** problem.horizon / weight)
 
@@ -80,7 +81,9 @@ def _theorems(ledger: Ledger, problem: Problem) -> None:
         a2=(0.1, 3),
     )
     w, k1, loss = p.s**p.q / gamma(p.q + 1), 1 + p.b, p.d2 + p.h
-    product, total, stable = k1 * loss, k1 + loss, p.kind(0, 0, 0) == "sink"
+    product = k1 * loss
+    total = k1 + loss
+    stable = p.kind(0, 0, 0) == "sink"
     others = (product > p.r * p.d1) & (w < 2 / p.d3) & ((w * product - total) / (w * p.d1) < p.r)
     for version, stray in (("as printed", p.h), ("without the lone h in N3", 0)):
         sink = others & (p.r < (product + stray - 2 * total / w + 4 / w**2) / p.d1)
@@ -97,19 +100,21 @@ def _theorems(ledger: Ledger, problem: Problem) -> None:
     half = (p.a1 * p.d3 - p.a1 * p.a2 + p.a2 * surplus) / (2 * p.a1 * p.d3)
     x3 = -half - np.sqrt(half**2 - constant)
     x2 = p.a1 * x3 / ((1 + x3) * surplus) - 1
-    e2, exists = (p.r * x2 / k1, x2, x3), (surplus > 0) & (x3 > 0) & (x2 > 0)
+    e2 = (p.r * x2 / k1, x2, x3)
+    exists = (surplus > 0) & (x3 > 0) & (x2 > 0)
     ledger.claim("Section 2, point 3", "e2 is given by the quadratic in x3", p, exists, p.is_fixed(*e2))
 
     both = (1 + x2) * (1 + x3)
-    k2, k3, k4 = (
-        loss + p.a1 * x3 / (both * (1 + x2)),
-        p.a1 * x2 / (both * (1 + x3)),
-        p.a2 * x3 / (both * (1 + x2)),
-    )
+    k2 = loss + p.a1 * x3 / (both * (1 + x2))
+    k3 = p.a1 * x2 / (both * (1 + x3))
+    k4 = p.a2 * x3 / (both * (1 + x2))
     k5, birth = p.a2 * x2 / (both * (1 + x3)) - p.d3, p.r * p.d1
-    cubic, square = k1 * k3 * k4 + birth * k5 - k1 * k2 * k5, k3 * k4 - k2 * k5 - birth + k1 * (k2 - k5)
+    cubic = k1 * k3 * k4 + birth * k5 - k1 * k2 * k5
+    square = k3 * k4 - k2 * k5 - birth + k1 * (k2 - k5)
     linear = w * (k1 + k2 - k5)
-    rho1, rho2, rho3 = linear - 3, 3 - 2 * linear + w**2 * square, linear - w**2 * square + w**3 * cubic - 1
+    rho1 = linear - 3
+    rho2 = 3 - 2 * linear + w**2 * square
+    rho3 = linear - w**2 * square + w**3 * cubic - 1
     z2_less_z1 = 8 - 4 * linear + 2 * w**2 * square - w**3 * cubic
     premise = exists & (cubic > 0) & (z2_less_z1 > 0) & (np.abs(rho2 - rho3 * rho1) < 1 - rho3**2)
     radius = np.abs(eigenvalues_of(p.jacobians(*e2))[:, 0])  # not its kind: small steps leave it very near 1

@@ -14,11 +14,9 @@ from harvestopt.models.problem.equations import problem_constants
 from harvestopt.models.problem.problem import Problem
 from harvestopt.models.simulation.run import Run
 
-REPRODUCED, WITH_READING, NOT_REPRODUCIBLE = (
-    "reproduced",
-    "reproduced under a stated reading",
-    "not reproducible",
-)
+REPRODUCED = "reproduced"
+WITH_READING = "reproduced under a stated reading"
+NOT_REPRODUCIBLE = "not reproducible"
 CONFIRMED, COUNTEREXAMPLE = "confirmed", "counterexample"
 _DRAWS = 20_000
 
@@ -32,10 +30,8 @@ class Draws(SimpleNamespace):
         random = np.random.default_rng(0)
         super().__init__(**{name: random.uniform(*span, _DRAWS).round(3) for name, span in ranges.items()})
         self._varying = [name for name in ranges if name in problem_constants(problem)]
-        self._dynamics, self._names = (
-            Dynamics(problem, self._varying, rows=_DRAWS),
-            [*problem.controls, *self._varying],
-        )
+        self._dynamics = Dynamics(problem, self._varying, rows=_DRAWS)
+        self._names = [*problem.controls, *self._varying]
 
     def but(self, **values: Array) -> "Draws":
         other = Draws.__new__(Draws)
@@ -116,7 +112,8 @@ class Ledger:
         expected: Any = True,
     ) -> None:
         """That the outcome is as expected wherever the premise holds."""
-        cases, failures = int(premise.sum()), np.flatnonzero(premise & (outcome != expected))
+        cases = int(premise.sum())
+        failures = np.flatnonzero(premise & (outcome != expected))
         if not len(failures):
             verdict, note = (CONFIRMED, "") if cases else (NOT_REPRODUCIBLE, "No draw meets the condition.")
             self.rows.append(

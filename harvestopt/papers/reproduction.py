@@ -48,7 +48,7 @@ class Reproduction(Printable):
             for item, published, computed, verdict, note in rows.itertuples(index=False):
                 lines.append(
                     f"{item}: {verdict}\n    published: {published}\n    computed:  {computed}"
-                    + f"\n    {note}" * bool(note)
+                    + (f"\n    {note}" if note else "")
                 )
             lines.append("")
         return "\n".join([*lines, self.summary()])

@@ -46,7 +46,9 @@ def reproduce(ledger: Ledger) -> None:
 
 def _two_species(ledger: Ledger, problem: Problem) -> None:
     p = Draws(problem, h=(0, 0), r=(0.1, 20), a=(0.1, 3), b=(0.1, 2), c=(0.01, 1.5), d=(0.1, 3))
-    growth, x, line = np.log(p.r), (1 - p.c) / p.d, p.but(c=np.ones_like(p.c))
+    growth = np.log(p.r)
+    x = (1 - p.c) / p.d
+    line = p.but(c=np.ones_like(p.c))
     y = (p.r * np.exp(-p.a * x) - 1) / p.b
     ledger.claim("Lemma 2.1 (2)", "if c = 1, (0, 1) is fixed", line, line.c == 1, line.is_fixed(0, 1))
     ledger.claim(
@@ -95,8 +97,10 @@ def _two_species(ledger: Ledger, problem: Problem) -> None:
         "non-hyperbolic",
     )
 
-    base, relative = (p.a < p.d) & (p.d < 2 * p.a) & (p.c < 1) & (y > 0), p.r * np.exp(-p.a * x)
-    flip, spiral = (p.d * x - 4) / (p.d * x - 2 * p.a * x), p.d / (p.d - p.a)
+    base = (p.a < p.d) & (p.d < 2 * p.a) & (p.c < 1) & (y > 0)
+    relative = p.r * np.exp(-p.a * x)
+    flip = (p.d * x - 4) / (p.d * x - 2 * p.a * x)
+    spiral = p.d / (p.d - p.a)
     ledger.claim(
         "Lemma 2.5 (1)", "E4 is a sink", p, base & (relative < np.minimum(flip, spiral)), p.kind(x, y), "sink"
     )

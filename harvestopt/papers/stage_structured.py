@@ -54,7 +54,8 @@ def _theorems(ledger: Ledger, problem: Problem) -> None:
     line, every = p.but(c=(1 + p.r2) * m), np.isfinite(x1)
     e2 = 0, line.c / m, 1
     ledger.claim("Theorem 2.1 (3)", "e2 exists if c = (1 + r2) m", line, every, line.is_fixed(*e2))
-    above, below = p.c - p.r2 * m - m, p.b * m * (1 + p.r2) - p.f * m - p.c * p.b
+    above = p.c - p.r2 * m - m
+    below = p.b * m * (1 + p.r2) - p.f * m - p.c * p.b
     x = above / below
     z = (1 + p.b * x) * (x1 - x) / p.a
     interior, e3 = (x > 0) & (x < x1), (x, p.c / m * z, z)
@@ -68,8 +69,12 @@ def _theorems(ledger: Ledger, problem: Problem) -> None:
             f"Conditions (2.3), {version}", "hold exactly when e3 is stable", p, interior, jury == stable
         )
 
-    k1, k2, k3, kind = (1 + p.r2) * m, (1 - p.r2) * (1 - loss), p.r2 * loss - 1, p.kind(0, 0, 0)
-    inside, clear = (k3 < p.c) & (p.c < np.minimum(k1, k2)), np.abs(x1) > _CLEAR
+    k1 = (1 + p.r2) * m
+    k2 = (1 - p.r2) * (1 - loss)
+    k3 = p.r2 * loss - 1
+    kind = p.kind(0, 0, 0)
+    inside = (k3 < p.c) & (p.c < np.minimum(k1, k2))
+    clear = np.abs(x1) > _CLEAR
     ledger.claim("Theorem 2.3 (1)", "e0 is a sink", p, inside & (x1 < 0) & clear, kind, "sink")
     ledger.claim("Theorem 2.3 (3 i)", "e0 is a saddle", p, inside & (x1 > 0) & clear, kind, "saddle")
     ledger.claim(
@@ -90,7 +95,9 @@ def _theorems(ledger: Ledger, problem: Problem) -> None:
         "Theorem 2.3 (2)", "e0 is a source", harsh, small & (x1 > 0) & clear, harsh.kind(0, 0, 0), "source"
     )
 
-    gain, kind, moderate = p.f * x1 / (1 + p.b * x1), p.kind(x1, 0, 0), (x1 > _CLEAR) & (x1 < 2 - _CLEAR)
+    gain = p.f * x1 / (1 + p.b * x1)
+    kind = p.kind(x1, 0, 0)
+    moderate = (x1 > _CLEAR) & (x1 < 2 - _CLEAR)
     m1, m3 = (1 + p.r2 - gain) * m, (p.r2 - gain) * loss - 1
     for version, m2 in (
         ("as printed", (1 - p.r2) * (1 - loss + gain)),

@@ -121,7 +121,8 @@ def _decode(value: Any) -> Any:
         case "problem":
             return Problem(**{key: _decode(entry) for key, entry in value["keys"].items()})
         case "table":
-            index, columns = _labels(value["index"]), list(map(_series, value["columns"]))
+            index = _labels(value["index"])
+            columns = list(map(_series, value["columns"]))
             table = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(index))).set_axis(index)
             table.columns = [column.name for column in columns]
             table.attrs = value.get("attrs", {})

@@ -89,12 +89,11 @@ def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
     inputs = inputs_of(problem)
     by_spelling = {_spelling(name): name for name in inputs}
     usual = {"scenario": "scenario"} | by_spelling
-    table, columns = read_table(path, lambda heading: _spelling(heading) in by_spelling, named_rows=True), []
+    table = read_table(path, lambda heading: _spelling(heading) in by_spelling, named_rows=True)
+    columns = []
     for k, heading in enumerate(table.headings):
-        name, cells = (
-            heading if heading in inputs else usual.get(_spelling(heading), heading),
-            table.cells(k),
-        )
+        name = heading if heading in inputs else usual.get(_spelling(heading), heading)
+        cells = table.cells(k)
         if name in inputs or (name and name != "scenario" and any(map(is_number, cells))):
             columns.append(pd.Series(table.numbers(k), name=name))
         elif name:

@@ -65,7 +65,7 @@ class Evaluation(Printable):
             )
         lines.append(f"The harvest is {self.catch}. risk is the chance of {limit} at any time.")
         return "\n".join(
-            lines + ["The problem has no shocks, so all runs are alike."] * (not self.problem.shocks)
+            lines + (["The problem has no shocks, so all runs are alike."] if not self.problem.shocks else [])
         )
 
     def __repr__(self) -> str:
@@ -133,7 +133,8 @@ def evaluate(
     'steady'
     """
     require_controls(require_problem(problem, "evaluate"))
-    runs, seed = fields.whole_number(runs, "runs", least=1), fields.whole_number(seed, "seed", least=0)
+    runs = fields.whole_number(runs, "runs", least=1)
+    seed = fields.whole_number(seed, "seed", least=0)
     limits.require_at_most(runs, limits.RUNS, "runs", "Use fewer, with several seeds.")
     periods, limit = _read_periods(problem, periods), _read_limit(problem, limit)
     _require_affordable(problem, runs, periods)
@@ -269,9 +270,9 @@ def _simulate(
         rewards += problem.discount_factor**periods * transition.terminal_reward(states, periods)
     undefined = np.isnan(rewards).mean()
     notes = [
-        f"cut back to the bounds or to what was there in {cut / periods:.1%} of periods" * bool(cut),
-        f"a constraint was broken in {broken.mean():.1%} of runs" * bool(broken.any()),
-        f"an equation was undefined in {undefined:.1%} of runs" * bool(undefined),
+        f"cut back to the bounds or to what was there in {cut / periods:.1%} of periods" if cut else "",
+        f"a constraint was broken in {broken.mean():.1%} of runs" if broken.any() else "",
+        f"an equation was undefined in {undefined:.1%} of runs" if undefined else "",
         rule.note(),
     ]
     measures = {

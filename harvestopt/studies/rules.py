@@ -31,7 +31,8 @@ def read_rule(problem: Problem, policy: Any, periods: int, where: str) -> Rule:
     if isinstance(policy, RecedingHorizon):
         planner = Planner(policy)
         return Rule(
-            planner.controls, lambda: f"{planner.failures:,} plans were not solved" * (planner.failures > 0)
+            planner.controls,
+            lambda: f"{planner.failures:,} plans were not solved" if planner.failures > 0 else "",
         )
     if isinstance(policy, Run):
         if not getattr(policy, "converged", True):
@@ -70,7 +71,7 @@ def _from_grid(policy: Policy) -> Rule:
         return look_up(policy._grid, policy._controls, states, t)
 
     return Rule(
-        controls, lambda: f"{len(strays):,} runs left its grid: give feedback wider ranges" * bool(strays)
+        controls, lambda: f"{len(strays):,} runs left its grid: give feedback wider ranges" if strays else ""
     )
 
 

@@ -50,7 +50,8 @@ class _Compiled:
     """A graph run in the way that is quickest for its size. With no rows expected, that is always NumPy."""
 
     def __init__(self, graph: Graph, rows: int) -> None:
-        self._graph, self._operations = graph, [node for node in graph.needed() if node.operation != INPUT]
+        self._graph = graph
+        self._operations = [node for node in graph.needed() if node.operation != INPUT]
         count = len(self._operations)
         self._llvm = HAS_LLVM and rows >= _ROWS_FOR_LLVM and count * rows > _WORK_FOR_LLVM
         self._few_rows = max(_FEW_ROWS, _LITTLE_WORK / count) if rows and 0 < count < _FEW_OPERATIONS else 0

@@ -61,7 +61,9 @@ class Recursion:
         inputs, (*following, reward) = _expressions(graph)
         if flush:
             following = [symengine.Piecewise((0, abs(x) < _DENORMAL), (x, True)) for x in following]
-        self.llvm, self._count, self._width = llvm, len(following), len(inputs) + 1
+        self.llvm = llvm
+        self._count = len(following)
+        self._width = len(inputs) + 1
         outputs = [*inputs[self._count :], reward, *following]
         self._function = _lambdified([*inputs, symengine.Symbol("reward")], outputs, llvm=llvm)
 

@@ -62,7 +62,9 @@ class Graph:
     def copy(self) -> "Graph":
         """One that can grow without this one."""
         graph = Graph(self.variable_count, 0)
-        graph.nodes, graph.inputs, graph.outputs = self.nodes.copy(), self.inputs.copy(), self.outputs.copy()
+        graph.nodes = self.nodes.copy()
+        graph.inputs = self.inputs.copy()
+        graph.outputs = self.outputs.copy()
         graph._known = self._known.copy()
         return graph
 

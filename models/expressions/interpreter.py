@@ -215,5 +215,6 @@ def _add_symmetric_product(triangle: Sparse, factor: Any, left: Sparse, right: S
     for i, entry in left.items() if right else ():
         scaled = factor * entry
         for j, other in right.items():
-            place, term = (i, j) if i > j else (j, i), 2 * scaled * other if i == j else scaled * other
+            place = (i, j) if i > j else (j, i)
+            term = 2 * scaled * other if i == j else scaled * other
             triangle[place] = triangle[place] + term if place in triangle else term

@@ -110,7 +110,8 @@ def read_table(
         raise ProblemError(
             f'"{path}" has such a table on the sheets {" and ".join(rivals)}. Name one, as in sheet="{rivals[0]}".'
         )
-    label, headings = f'"{path}"' + f", sheet {best.name}" * bool(best.name), _headings(best.rows[start][1])
+    label = f'"{path}"' + (f", sheet {best.name}" if best.name else "")
+    headings = _headings(best.rows[start][1])
     body = [(number, row) for number, row in best.rows[start + 1 :] if _has_data(row)]
     named = named_rows and not is_heading(headings[0])
     texts_first = named or any(isinstance(row[0], str) and not is_number(row[0]) for _, row in body[:1])
@@ -125,9 +126,8 @@ def read_column(path: Path, column: str, sheet: str | None = None) -> pd.Series:
     times = [k for k, heading in enumerate(table.headings) if is_time_heading(heading)]
     index = pd.Index(table.cells(times[0]), dtype=object, name="year") if len(times) == 1 else None
     if index is not None and "" in index and any(map(is_number, index)):
-        index = (
-            index.to_series().mask(index == "").ffill().pipe(pd.Index)
-        )  # a year written once for its months
+        # A year written once for its months.
+        index = index.to_series().mask(index == "").ffill().pipe(pd.Index)
     return pd.Series(table.numbers(table.column(column)), index)
 
 

@@ -22,7 +22,9 @@ class Breakdown(NamedTuple):
 def breakdown(stage: Stage, path: Path) -> Breakdown | None:
     """Why a simulated path cannot be followed to its end, or nothing if it can."""
     problem, equations = stage.problem, stage.equations
-    rows, rewards, broken = stage.rows(path), stage.rewards(path), stage.broken(path.states)
+    rows = stage.rows(path)
+    rewards = stage.rewards(path)
+    broken = stage.broken(path.states)
     for t in np.flatnonzero(broken | ~np.isfinite(rewards))[:1]:
         if not broken[t]:
             key = "reward" if t < stage.periods else "terminal_reward"

@@ -59,8 +59,10 @@ class Run(Printable):
 
 def shock_notes(problem: Problem) -> list[str]:
     means = ", ".join(f"{name} = {shock.mean():.6g}" for name, shock in problem.shocks.items())
-    return [f"Shocks are held at their mean ({means}). feedback and evaluate take them into account."] * bool(
-        means
+    return (
+        [f"Shocks are held at their mean ({means}). feedback and evaluate take them into account."]
+        if means
+        else []
     )
 
 

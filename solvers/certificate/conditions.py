@@ -19,9 +19,8 @@ from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program, 
 from harvestopt.models.nlp.sizes import variable_sizes
 
 OPTIMALITY_TOLERANCE = 1e-6  # the objective is then off by about its square
-_LEAST_GRADIENT_SCALE = (
-    1e-4  # of the objective's scale: where all terms are smaller, rounding decides their sum
-)
+# Of the objective's scale: where all terms are smaller, rounding decides their sum.
+_LEAST_GRADIENT_SCALE = 1e-4
 _PROBE = 1e-2  # the relative step by which the objective's scale is measured
 
 

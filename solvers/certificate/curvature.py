@@ -52,9 +52,8 @@ class _KktSystem:
         order = np.flatnonzero(free)[np.argsort(rank[free], kind="stable")]
         position, count = np.zeros(len(free), np.intp), len(order)
         position[order] = np.arange(count)
-        scale = np.sqrt(
-            conditions.sizes / conditions.gradient_scales
-        )  # makes every entry of G at most about one
+        # Makes every entry of G at most about one.
+        scale = np.sqrt(conditions.sizes / conditions.gradient_scales)
 
         first, second, _ = program.hessian_pattern
         entries = -conditions.hessian_in_period_of((period[first] + period[second]) / 2, conditions.hessian)
@@ -76,7 +75,8 @@ class _KktSystem:
 
     def has_cholesky_factor(self, margin: float) -> Mask:
         """For each copy, whether G + ρAᵀA has a Cholesky factor: a quick proof of `has_curvature`, where banded."""
-        definite, count = np.zeros(len(self.edges) - 1, bool), len(self.is_choice)
+        definite = np.zeros(len(self.edges) - 1, bool)
+        count = len(self.is_choice)
         if np.diff(self.jacobian.indptr).max(initial=0) > _LONG_ROW:
             return definite
         penalty = (self.jacobian.T @ self.jacobian).tocoo()

@@ -170,11 +170,9 @@ def _binding(conditions: Conditions, first_period: int) -> pd.DataFrame:
     active = (rows.kind == Kind.EQUALITY) | (
         conditions.active_inequalities & (conditions.scaled_multipliers > STRONGLY_ACTIVE)
     )
-    names, periods, multipliers = (
-        list(rows.name[active]),
-        [rows.period[active]],
-        [conditions.multipliers[active]],
-    )
+    names = list(rows.name[active])
+    periods = [rows.period[active]]
+    multipliers = [conditions.multipliers[active]]
     for on_bound, sign, comparison in zip(conditions.on_bound, (-1, 1), (">=", "<="), strict=True):
         active = on_bound & variables.free & (sign * conditions.scaled_gradient > STRONGLY_ACTIVE)
         names += [

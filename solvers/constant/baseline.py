@@ -16,7 +16,8 @@ from harvestopt.solvers.solution import Solution
 
 @np.errstate(all="ignore")
 def hold_constant(problem: Problem, levels: Array, label: str) -> Solution:
-    began, stage = time.perf_counter(), Stage(problem, solved_periods(problem))
+    began = time.perf_counter()
+    stage = Stage(problem, solved_periods(problem))
     attempt, _ = follow(stage, np.tile(levels, (stage.periods, 1)), [])
     attempt.failure = final_failure(stage, attempt, None)
     return as_solution(stage, label, Outcome(attempt, [attempt]), began)

@@ -87,10 +87,8 @@ class Bellman:
 
     def _policy_iteration(self, guess: Array | None) -> Tables:
         discount, chooser = self.problem.discount_factor, self.chooser
-        value, violation = (
-            np.zeros(len(self.nodes)) if guess is None else guess,
-            np.full(len(self.nodes), -1.0),
-        )
+        value = np.zeros(len(self.nodes)) if guess is None else guess
+        violation = np.full(len(self.nodes), -1.0)
         for _ in range(4 * _MOST_IMPROVEMENTS if self.constrained else 0):
             violation, before = self._least_violation(0, Continuation(value, violation)), violation
             change = np.minimum(violation, _CLEARLY_INFEASIBLE) - np.minimum(before, _CLEARLY_INFEASIBLE)
@@ -99,7 +97,9 @@ class Bellman:
         controls, history = None, []
         for _ in range(_MOST_IMPROVEMENTS):
             choice = self._choose(0, Continuation(value, violation), incumbent=controls)
-            controls, better, defined = choice.controls, _filled(choice.value), np.isfinite(choice.value)
+            controls = choice.controls
+            better = _filled(choice.value)
+            defined = np.isfinite(choice.value)
             history.append(
                 float(np.abs(better - value)[defined].max(initial=0) / (np.abs(better).max() or 1))
             )

@@ -41,7 +41,7 @@ class Continuation(NamedTuple):
     """What follows from each node in the next period."""
 
     value: Array
-    violation: Array  # the least that any policy can keep the constraints to from here on; -1 if there is none to fear
+    violation: Array  # the least worst one that any policy can achieve from here on; -1 if none is in reach
 
 
 class Trial(NamedTuple):

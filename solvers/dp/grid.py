@@ -16,10 +16,8 @@ from scipy import sparse
 from harvestopt.models.arrays import Array, Indices, Mask
 
 _ROUNDING = 1e-9  # of an axis: a state so far past its end is still on it
-_NEAR, _NEAR_IN_LOG = (
-    0.15,
-    0.7,
-)  # extra points reach this share of the axis, and a factor of two, from a visited state
+# Extra points reach this share of the axis, and a factor of two, from a visited state.
+_NEAR, _NEAR_IN_LOG = (0.15, 0.7)
 _LEAST_RESOLVED = 1e-3  # of an axis; a stock that dwindles for ever would draw points without end
 
 
@@ -59,7 +57,8 @@ class Grid:
         def along(axis: int, offset: int) -> Array:
             if axis == len(self.axes):
                 return values[offset:].take(at.corner)
-            low, rise = along(axis + 1, offset), along(axis + 1, offset + self._strides[axis])
+            low = along(axis + 1, offset)
+            rise = along(axis + 1, offset + self._strides[axis])
             rise -= low
             rise *= at.fractions[axis]
             return np.add(low, rise, out=rise)

@@ -37,7 +37,9 @@ class Plan(NamedTuple):
 
 def plan_for(problem: Problem, points: Any = None, nodes: Any = None, effort: float = EFFORT) -> Plan:
     _require_suitable(problem)
-    n, m, finite = len(problem.states), len(problem.controls), math.isfinite(problem.horizon)
+    n = len(problem.states)
+    m = len(problem.controls)
+    finite = math.isfinite(problem.horizon)
     search = Search({1: 25, 2: 9, 3: 5}[m], (12 if m == 1 else 8) if n == 1 else 4)
     nodes_per_shock, outcomes = _quadrature(problem, nodes)
     per_node, (least, most) = outcomes * _trials(problem, search), _POINTS[n]
@@ -46,7 +48,7 @@ def plan_for(problem: Problem, points: Any = None, nodes: Any = None, effort: fl
     if points is not None:
         counts |= _read_points(problem, points)
     elif (needed := per_node * least**n) > _MOST_EFFORT:
-        span = f" over {problem.horizon:,} periods" * finite
+        span = f" over {problem.horizon:,} periods" if finite else ""
         raise NotApplicable(
             f"Even {least} points for each state would take {needed:.0e} trials{span}. "
             f"Shorten a finite horizon, or insist with points={least}. {_INSTEAD}"

@@ -130,7 +130,8 @@ class Policy(Printable):
         return "\n".join(
             [
                 f"{problem.name or 'Problem'}, feedback policy: at {state} take {controls}; value {first.value[0]:.8g}",
-                f"Grid: {axes}." + " The table is for the first period." * math.isfinite(problem.horizon),
+                f"Grid: {axes}."
+                + (" The table is for the first period." if math.isfinite(problem.horizon) else ""),
                 f"Bellman residual {self.bellman_residual:.0e}; change under refinement {self.refinement_change:.0e}; "
                 f"{f'{self.outside_share:.1%} of' if self.outside_share else 'no'} trial runs leave the grid.",
                 *self.warnings,

@@ -183,7 +183,7 @@ def _warnings(
     if first.violation[0] > FEASIBLE:
         warnings.append("No policy can guarantee the constraints against the shocks. This one comes closest.")
     if not error <= ROUGH:
-        remedy = "Give more points" + ", or more nodes for the shocks" * bool(problem.shocks)
+        remedy = "Give more points" + (", or more nodes for the shocks" if problem.shocks else "")
         warnings.append(f"The grid is too coarse: values may be off by {error:.0%}. {remedy}.")
     if history and history[-1] / (1 - problem.discount_factor) > ROUGH / 100:
         warnings.append(f"Policy iteration had not settled after {len(history)} steps. Try other points.")

@@ -16,9 +16,8 @@ from harvestopt.models.nlp.program import Kind, Linear, Program, Rows, Variables
 from harvestopt.solvers.ipopt.call import Ending, Ipopt
 
 _VIOLATED = 1e-6  # a smaller slack may be only the barrier's
-_RELAXED_FLOOR = (
-    0.1  # of a stock's size; far below zero a growth equation means nothing, and usually explodes
-)
+# Of a stock's size; far below zero a growth equation means nothing, and usually explodes.
+_RELAXED_FLOOR = 0.1
 
 
 class Violation(NamedTuple):

@@ -71,7 +71,8 @@ def polish(program: Program, iterate: Iterate) -> Conditions:
         if (
             program.has_kinks and error > last_error and halvings < _MOST_HALVINGS
         ):  # it overshot a rounded kink
-            point, multipliers = (point + last.point) / 2, (multipliers + last.multipliers) / 2
+            point = (point + last.point) / 2
+            multipliers = (multipliers + last.multipliers) / 2
             halvings += 1
             continue
         last, last_error, halvings = now, error, 0
@@ -87,7 +88,8 @@ def polish(program: Program, iterate: Iterate) -> Conditions:
 def _first_active_set(now: Conditions, relaxed: Mask) -> _ActiveSet:
     """A barrier leaves multiplier × slack equal everywhere; whichever is the smaller belongs at zero."""
     lower, upper = now.program.variables.lower, now.program.variables.upper
-    below, above = (now.point - lower) / now.sizes, (upper - now.point) / now.sizes
+    below = (now.point - lower) / now.sizes
+    above = (upper - now.point) / now.sizes
     return _ActiveSet(
         at_lower=(-now.scaled_gradient > np.maximum(below, _NOISE)) & ~relaxed & ~_turns_before(now, lower),
         at_upper=(now.scaled_gradient > np.maximum(above, _NOISE)) & ~_turns_before(now, upper),
@@ -112,7 +114,9 @@ def _after(
     row_changes = sums(program.jacobian_rows, now.jacobian * move[program.jacobian_columns], len(active.rows))
     for bound, crossing in ((lower, point + move < lower), (upper, point + move > upper)):
         move = np.where(crossing & _turns_before(now, bound), _FRACTION_TO_BOUNDARY * (bound - point), move)
-    moved, multipliers, margin = point + move, now.multipliers + step.multipliers, _NOISE * now.sizes
+    moved = point + move
+    multipliers = now.multipliers + step.multipliers
+    margin = _NOISE * now.sizes
     violated = now.values + row_changes < -_NOISE * now.row_sizes
     active = _ActiveSet(
         at_lower=np.where(
@@ -157,11 +161,9 @@ def _newton_step(now: Conditions, active: _ActiveSet) -> _Step | None:
     equation_sizes = np.concatenate([now.gradient_scales, now.row_sizes])
 
     first, second, _ = program.hessian_pattern
-    row, column, diagonal = (
-        program.jacobian_rows + count,
-        program.jacobian_columns,
-        np.arange(len(unknown_sizes)),
-    )
+    row = program.jacobian_rows + count
+    column = program.jacobian_columns
+    diagonal = np.arange(len(unknown_sizes))
     parts = [  # the equations, the unknowns and the entries of each block
         (first, second, now.hessian_in_period_of(period[first], now.hessian)),
         (second, first, now.hessian_in_period_of(period[second], now.hessian) * (first != second)),
@@ -174,7 +176,9 @@ def _newton_step(now: Conditions, active: _ActiveSet) -> _Step | None:
     residuals = np.concatenate([now.gradient, now.values]) / equation_sizes
 
     solved = np.concatenate([free, active.rows])
-    kept, position, size = solved[equations] & solved[unknowns], np.cumsum(solved) - 1, int(solved.sum())
+    kept = solved[equations] & solved[unknowns]
+    position = np.cumsum(solved) - 1
+    size = int(solved.sum())
     if not (size and np.isfinite(entries[kept]).all() and np.isfinite(residuals[solved]).all()):
         return None
     matrix = sparse.csc_array(

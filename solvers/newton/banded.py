@@ -23,7 +23,8 @@ class Banded:
     def __init__(self, jacobian: Array, hessian: Array, active: Mask, discount_factor: float) -> None:
         """`jacobian` is that of the next states, for T periods. `hessian` is G, and like `active` is for T + 1."""
         paths, periods, n, k = jacobian.shape
-        transposed, root = np.ascontiguousarray(jacobian.swapaxes(2, 3)), np.sqrt(discount_factor)
+        transposed = np.ascontiguousarray(jacobian.swapaxes(2, 3))
+        root = np.sqrt(discount_factor)
         # LAPACK keeps each column from its diagonal down. Read in rows one shorter, that memory is the blocks.
         band = np.zeros((paths, periods + 1, k, k + n + 1))
         blocks = band.reshape(paths, periods + 1, -1)[:, :, : k * (k + n)].reshape(paths, -1, k, k + n)

@@ -65,7 +65,8 @@ class BatchSolver:
             stage = _BatchStage(self, problems[numbers[0]])
             if stage.step.kinks or stage.terminal.kinks:
                 break
-            levels, count = Survey(stage).scores.levels, max(1, _BATCH_PERIODS // stage.periods)
+            levels = Survey(stage).scores.levels
+            count = max(1, _BATCH_PERIODS // stage.periods)
             for start in range(0, len(numbers), count):
                 batch = numbers[start : start + count]
                 for index, optimum in _solve_batch(
@@ -101,7 +102,7 @@ class _BatchStage(Stage):
 def _solve_batch(
     stage: _BatchStage, problems: list[Problem], levels: Array, guesses: Array | None
 ) -> Iterator[tuple[int, Optimum]]:
-    """Constraints are left to the certificate: a path that they would hold fails it."""
+    """Constraints are left to the certificate: a path that breaks one fails it."""
     count, n = len(problems), stage.state_count
     initial = np.array([list(problem.states.values()) for problem in problems])
     data = np.array([stage.data_of(problem) for problem in problems])

@@ -25,9 +25,8 @@ _MOST_STEPS = 30
 _PATIENCE = 5  # steps without a new least residual
 _LEAST_SURVIVAL = 1e-3  # of a stock, in one step, which keeps it positive
 _EMPTYING_STEP = 30  # times the final stock: a step so far past zero means that it belongs there
-_CONTROL_WEIGHT = (
-    100.0  # in the first multipliers' fit; the adjoint equations count for more than the controls'
-)
+# In the first multipliers' fit; the adjoint equations count for more than the controls'.
+_CONTROL_WEIGHT = 100.0
 _TERMINAL_SHARE = 1e-2  # a terminal reward stands for about a hundred periods
 
 
@@ -49,7 +48,8 @@ def converge(stage: Stage, rows: Array, tol: float = TOLERANCE, max_iter: int = 
     """`rows` are the kernels' inputs along each starting path, which is its own problem. It must have no kinks."""
     iterates = _Iterates(stage, rows)
     done, history = np.zeros(len(rows), bool), []
-    least, idle_steps = np.full(len(rows), np.inf), np.zeros(len(rows), int)
+    least = np.full(len(rows), np.inf)
+    idle_steps = np.zeros(len(rows), int)
     # Rounding would seed a stock that is absent, and the seed might grow.
     live = np.flatnonzero(np.abs(rows[:, :, : stage.state_count]).max(axis=1).min(axis=1) > 0)
     if len(live):
@@ -89,7 +89,8 @@ class _Iterates:
         self.lower = np.append(np.where(stage.stocks, 0, -np.inf), stage.lower)
         self.upper = np.append(np.full(n, np.inf), stage.upper)
 
-        sizes, span = np.abs(rows[:, :, :k]).max(axis=1), self.upper - self.lower
+        sizes = np.abs(rows[:, :, :k]).max(axis=1)
+        span = self.upper - self.lower
         self.sizes = np.where(sizes > 0, sizes, np.where((span > 0) & (span < np.inf), span, 1))
         # One unit of reward is what the terms of the first-order conditions come to, where they are largest.
         self.units = np.column_stack([self.sizes[:, :n], np.ones(len(rows))])
@@ -167,7 +168,8 @@ class _Iterates:
         """Of the next states and the reward in each period, and of the terminal reward."""
         stage, n, sizes, per_unit = self.stage, self.n, self.sizes[live], 1 / self.units[live]
         step, terminal = stage.step.jacobian, stage.terminal.jacobian
-        of_step, final = np.zeros((len(live), stage.periods, n + 1, self.k)), np.zeros((len(live), self.k))
+        of_step = np.zeros((len(live), stage.periods, n + 1, self.k))
+        final = np.zeros((len(live), self.k))
         of_step[..., step.i, step.j] = _scaled(step, self._running(live), per_unit, sizes)
         final[:, terminal.j] = _scaled(terminal, self.rows[live, -1], per_unit[:, n:], sizes)[:, 0]
         return of_step, final

@@ -10,13 +10,11 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
 
 _LARGEST = 1e15  # tried for a control without a bound
-_EXACTLY_FEASIBLE = (
-    1e-3 * FEASIBILITY_TOLERANCE
-)  # so that the best does not exploit the certificate's tolerance
+# So that the best does not exploit the certificate's tolerance.
+_EXACTLY_FEASIBLE = 1e-3 * FEASIBILITY_TOLERANCE
 _NOTICEABLE = 0.1  # a relative change in the outcome
-_SHARES = np.concatenate(
-    [np.logspace(-12, -3, 10), [0.003, 0.01, 0.03], np.linspace(0.1, 1, 10)]
-)  # of a range
+# Of a range.
+_SHARES = np.concatenate([np.logspace(-12, -3, 10), [0.003, 0.01, 0.03], np.linspace(0.1, 1, 10)])
 _MOST_NUMBERS = 500_000  # in one batch of simulations
 
 
@@ -79,10 +77,8 @@ class Survey:
             leader = scores.ranking()[0]
             best = levels[leader]
             reach = 10 * abs(offsets[leader]) or _least_effective(offsets, scores)
-            self.lower[j], self.upper[j] = (
-                max(stage.lower[j], origin[j] - reach),
-                min(stage.upper[j], origin[j] + reach),
-            )
+            self.lower[j] = max(stage.lower[j], origin[j] - reach)
+            self.upper[j] = min(stage.upper[j], origin[j] + reach)
         if stage.control_count > 1:
             parts.append(score(stage, self.sample(24, np.random.default_rng(0))))
         self.scores = merged(parts)

@@ -27,7 +27,8 @@ class Adjoint:
         self.stage, self.path, self._discount = stage, path, stage.problem.discount_factor
         n = self._n = stage.state_count
         rows = stage.rows(path, first)
-        self._rows, self._last_row = with_columns(rows[:-1], widths[0]), with_columns(rows[-1:], widths[1])
+        self._rows = with_columns(rows[:-1], widths[0])
+        self._last_row = with_columns(rows[-1:], widths[1])
         self._open_ended = final_costates is not None
         self.jacobian = self._dense(stage.step.jacobian, self._rows, n + 1)
         if final_costates is None:

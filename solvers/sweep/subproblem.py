@@ -83,7 +83,8 @@ class Subproblem:
             longest = _OVERSHOOT * (1 / np.abs(direction / widths).max())
             if not concavity > 0 or (length := rise / concavity) > longest:
                 return move + longest * direction
-            move, gradient = move + length * direction, gradient + length * product
+            move = move + length * direction
+            gradient = gradient + length * product
             if self._squared_norm(gradient, free) <= target or np.abs(move / widths).max() > 1:
                 break
             preconditioned = precondition(gradient)

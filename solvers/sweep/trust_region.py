@@ -28,13 +28,10 @@ _GROWTH, _SHRINKAGE = 2.5, 4
 _ACCEPTED, _POOR, _GOOD = 1e-3, 0.25, 0.75  # ratios of the true gain to the predicted
 _ROUNDING = 1e-14  # of the rewards, in their sum
 _MOST_IDLE_STEPS = 6  # whose gain is rounding, and that do not halve the residual
-_LEAST_GRADIENT_SCALE = (
-    1e-7  # of the objective's scale; far below the certificate's, so that it is met with room
-)
-_TIGHTEST_FORCING, _LOOSEST_FORCING = (
-    1e-4,
-    0.05,
-)  # the subproblem is solved as accurately as the residual is small
+# Of the objective's scale; far below the certificate's, so that it is met with room.
+_LEAST_GRADIENT_SCALE = 1e-7
+# The subproblem is solved as accurately as the residual is small.
+_TIGHTEST_FORCING, _LOOSEST_FORCING = (1e-4, 0.05)
 _RUNAWAY = 1e12  # times a control's first size
 _SHARP_TURN = 0.1  # of the terms in the gradient
 _FRACTION_TO_BOUNDARY = 0.9

@@ -80,7 +80,9 @@ def _eliminate(equations: list[Any], unknowns: list[Any]) -> list[Steps]:
     if not pairs:
         return []
     equation, x = min(pairs, key=difficulty)
-    others, rest, solutions = [y for y in unknowns if y != x], [e for e in equations if e is not equation], []
+    others = [y for y in unknowns if y != x]
+    rest = [e for e in equations if e is not equation]
+    solutions = []
     for root in _roots(equation, x):
         if root.has(*others):
             reduced = [_reduced(e.xreplace({x: root}), others) for e in rest]

@@ -62,14 +62,17 @@ class Notation:
             symbols[name] for name in (*problem.states, *problem.controls, *problem_series(problem))
         }
         self.glossary: list[Line] = []
-        costate, self._multiplier, self._numbers = self._unused("λψμπ"), self._unused("νηκξ"), count(1)
+        costate = self._unused("λψμπ")
+        self._multiplier = self._unused("νηκξ")
+        self._numbers = count(1)
         self.costates = {x: sympy.Symbol(f"{costate}_{x}", real=True) for x in problem.states}
         for x, symbol in self.costates.items():
             self._latex[symbol] = f"{_letter(costate)}_{{{_letter(x)}}}"
         self.weight = self.final_weight = sympy.Integer(1)
         if problem.discount_factor < 1:
             factor = self._define("δρβθ", sympy.Float(problem.discount_factor, 10), positive=True)
-            self.weight, self.final_weight = factor ** symbols["t"], factor ** sympy.Symbol("T")
+            self.weight = factor ** symbols["t"]
+            self.final_weight = factor ** sympy.Symbol("T")
 
     def abbreviate(self, expression: Any) -> Any:
         return self._define("WVGZ", expression, real=True)
@@ -105,10 +108,8 @@ class Notation:
             text, latex = "{1}", "{1}"
             for function, bound in (("min", upper), ("max", lower)):
                 if math.isfinite(bound):
-                    text, latex = (
-                        f"{function}({bound:g}, {text})",
-                        rf"\{function}\left({bound:g},\ {latex}\right)",
-                    )
+                    text = f"{function}({bound:g}, {text})"
+                    latex = rf"\{function}\left({bound:g},\ {latex}\right)"
             return [self._line(part, "{0} = " + text, "{0} &= " + latex, control, peak)]
         title = "switching function " if linear else ""
         derivative, between = r"\partial H_t / \partial {0}", "singular" if linear else "between its bounds"
@@ -128,10 +129,8 @@ class Notation:
         ]
 
     def slackness(self, multiplier: Any, slack: Any, *, equality: bool, final: bool) -> Line:
-        text, latex = (
-            "{1} >= 0, {0} >= 0, {0}*({1}) = 0",
-            r"{1} &\ge 0, \quad {0} \ge 0, \quad {0} \left({1}\right) = 0",
-        )
+        text = "{1} >= 0, {0} >= 0, {0}*({1}) = 0"
+        latex = r"{1} &\ge 0, \quad {0} \ge 0, \quad {0} \left({1}\right) = 0"
         if equality:
             text, latex = "{1} = 0, {0} free", r"{1} &= 0, \quad {0} \text{{ free}}"
         return self._line("Constraints", text, latex, multiplier, slack, time="T" if final else "t")

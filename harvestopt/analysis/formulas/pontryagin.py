@@ -99,7 +99,8 @@ def optimality_conditions(problem: Problem) -> OptimalityConditions:
     >>> ho.optimality_conditions(problem).adjoints
     {'x': h + 2*λ_x}
     """
-    equations, symbols = equations_of(require_problem(problem, "optimality_conditions")), symbols_of(problem)
+    equations = equations_of(require_problem(problem, "optimality_conditions"))
+    symbols = symbols_of(problem)
     trees = list(equations.next_states.values())
     if sum(size for size, _ in expanded_shape(trees, equations.definitions, symbols)) > _LARGEST:
         raise ProblemError(
@@ -121,7 +122,8 @@ def optimality_conditions(problem: Problem) -> OptimalityConditions:
         (equations.terminal_constraints, False, True),
     ):
         for relation in relations:
-            multiplier, slack = notation.multiplier(), expressions(problem, [relation.slack], symbols)[0]
+            multiplier = notation.multiplier()
+            slack = expressions(problem, [relation.slack], symbols)[0]
             running += [multiplier * slack] * at_t
             final += [multiplier * slack] * at_end
             slackness.append(

@@ -63,7 +63,8 @@ def fixed_points_figure(table: pd.DataFrame) -> Figure:
 
 def stability_figure(result: Stability) -> Figure:
     def discs(axes: Axes) -> None:
-        matrix, circle = result.jacobian.to_numpy(), np.exp(1j * np.linspace(0, 2 * np.pi, 100))
+        matrix = result.jacobian.to_numpy()
+        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 100))
         for k, row in enumerate(matrix):
             rim = row[k] + (np.abs(row).sum() - abs(row[k])) * circle
             axes.fill(
@@ -194,7 +195,7 @@ def sensitivity_figure(table: pd.DataFrame) -> Figure:
         axes.axvline(0, color="black", linewidth=0.8)
         axes.set(xlabel=f"{measure} of the optimal objective", ylabel="parameter or initial state")
 
-    return draw("Sensitivity" + " (the 20 largest)" * (len(table) > 20), [bars])
+    return draw("Sensitivity" + (" (the 20 largest)" if len(table) > 20 else ""), [bars])
 
 
 def conditions_figure(result: Any) -> Figure:

@@ -25,7 +25,7 @@ _LEAST_STOCK = 1e-6  # of K; Fox's growth has no value at zero
 
 
 def fit_figure(fit: Fit) -> Figure:
-    doubt = " (see its warnings)" * bool(fit.warnings)
+    doubt = " (see its warnings)" if fit.warnings else ""
     panels = (_indices, _residuals, _biomass, _catches, _production, _kobe)
     return draw(
         f"{fit.name}: {MODELS[fit.model].title} model{doubt}", [partial(panel, fit) for panel in panels]

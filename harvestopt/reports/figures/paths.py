@@ -144,7 +144,8 @@ def _costates(solution: Solution, axes: Axes) -> None:
 @np.errstate(all="ignore")
 def _against_constants(solution: Solution, constant: Solution, name: str, axes: Axes) -> None:
     problem = solution.problem
-    stage, column = Stage(problem, solved_periods(problem)), list(problem.controls).index(name)
+    stage = Stage(problem, solved_periods(problem))
+    column = list(problem.controls).index(name)
     survey, best = Survey(stage), constant.controls.iloc[0].to_numpy()
     levels = np.tile(best, (121, 1))
     levels[:, column] = np.sort([*np.linspace(survey.lower[column], survey.upper[column], 120), best[column]])
@@ -159,10 +160,8 @@ def _against_constants(solution: Solution, constant: Solution, name: str, axes: 
     axes.plot(best[column], constant.objective, "o", color=ORANGE, label=f"best, {best[column]:.4g}")
     if solution.converged and solution is not constant:
         axes.axhline(solution.objective, color=BLUE, label="optimal")
-    top, spread = (
-        solution.objective,
-        max(abs(solution.objective), 2 * abs(solution.objective - constant.objective)),
-    )
+    top = solution.objective
+    spread = max(abs(solution.objective), 2 * abs(solution.objective - constant.objective))
     if axes.get_ylim()[0] < top - 3 * spread < top:  # ruinous constants would hide the peak
         axes.set_ylim(top - 2 * spread, top + 0.1 * spread)
     others = ", the others at their best" if len(best) > 1 else ""

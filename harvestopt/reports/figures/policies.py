@@ -19,7 +19,7 @@ def policy_figure(policy: Policy) -> Figure:
     panel = _curves if len(problem.states) == 1 else _map
     panels: list[Panel] = [partial(panel, policy, column) for column in range(len(problem.controls) + 1)]
     others = "".join(f", {name} = {value:g}" for name, value in list(problem.states.items())[2:])
-    first = ", first period" * (panel is _map and math.isfinite(problem.horizon))
+    first = ", first period" if panel is _map and math.isfinite(problem.horizon) else ""
     return draw(f"{problem.name or 'Problem'}: feedback policy{first}{others}", panels)
 
 
@@ -47,7 +47,8 @@ def _curves(policy: Policy, column: int, axes: Axes) -> None:
 
 
 def _map(policy: Policy, column: int, axes: Axes) -> None:
-    names, initial = list(policy.problem.states), list(policy.problem.states.values())
+    names = list(policy.problem.states)
+    initial = list(policy.problem.states.values())
     across, up = (np.linspace(*policy.ranges[name], 200) for name in names[:2])
     states = np.stack(np.broadcast_arrays(across, up[:, None], *initial[2:]), axis=-1)
     axes.grid(False)

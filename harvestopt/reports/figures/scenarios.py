@@ -42,7 +42,8 @@ def paths_figure(table: pd.DataFrame) -> Figure:
     states, controls = table.attrs["states"], table.attrs["controls"]
     varied = _varied(table, [f"initial_{name}" if name in states else name for name in table.attrs["varied"]])
     colour = varied[0] if len(varied) == 1 else "objective"
-    solved, number = table[table["converged"]], (table["period"] == table["period"].min()).cumsum()
+    solved = table[table["converged"]]
+    number = (table["period"] == table["period"].min()).cumsum()
     paths = [path for _, path in solved.groupby(number)]
     panels = [partial(_paths, paths, name, colour) for name in [*states[:6], *controls[:3]]]
     return draw(_title(table, table.groupby(number).head(1)), panels)
@@ -59,7 +60,7 @@ def _varied(table: pd.DataFrame, names: list[str]) -> list[str]:
 def _title(table: pd.DataFrame, rows: pd.DataFrame) -> str:
     failed = int((~rows["converged"]).sum())
     return f"{table.attrs['name'] or 'Problem'}: {len(rows):,} scenarios" + (
-        f", {failed:,} not solved" * (failed > 0)
+        f", {failed:,} not solved" if failed > 0 else ""
     )
 
 

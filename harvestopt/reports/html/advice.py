@@ -120,7 +120,8 @@ def _advice(solution: Solution | None, comparison: Comparison | None, figure: An
     answer = [
         f"In period {problem.first_period} take {_levels(frame[harvest].iloc[0])}.",
         f"By period {frame.index[middle]} the path has {_levels(later)}.",
-        f"It earns {_amount(solution.objective, 7)} in all" + ", discounted" * (problem.discount_factor < 1),
+        f"It earns {_amount(solution.objective, 7)} in all"
+        + (", discounted" if problem.discount_factor < 1 else ""),
     ]
     if comparison and (constant := comparison.solutions.get(BEST_CONSTANT.name)):
         answer[-1] += f", against {_amount(constant.objective, 7)} for the best constant harvest"
@@ -128,7 +129,7 @@ def _advice(solution: Solution | None, comparison: Comparison | None, figure: An
     # docs/problems.md gives this way to mark a line of a description.
     cautions = [line for line in problem.description.splitlines() if line.startswith("Warning")]
     cautions += [comparison.verdict] if comparison and not comparison.agree else []
-    cautions += ["This is a baseline, not an optimum."] * (scope_of(solution.method) is Scope.BASELINE)
+    cautions += ["This is a baseline, not an optimum."] if scope_of(solution.method) is Scope.BASELINE else []
     section.say(*cautions, kind="warning")
     section.say(*solution._remarks())
     section.figure(figure, slice(_path_panels(problem)))
@@ -142,7 +143,7 @@ def _advice(solution: Solution | None, comparison: Comparison | None, figure: An
 def _problem(problem: Problem) -> Section:
     section = Section("The problem", [formulas(statement(problem))])
     if problem.scheme:
-        order = f" and order {problem.order}" * bool(problem.order)
+        order = f" and order {problem.order}" if problem.order else ""
         section.say(
             f"Each period is one step of the {problem.scheme} scheme, of length {problem.step or 1}{order}."
         )

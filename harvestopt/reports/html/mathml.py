@@ -75,15 +75,19 @@ def _sign(symbol: str) -> str:
 def _objective(problem: Problem) -> str:
     def weight(power: str) -> str:
         factor = problem.discount_factor
-        return f'<msup>{number(factor)}{power}</msup><mspace width="0.2em"/>' * (factor < 1)
+        return f'<msup>{number(factor)}{power}</msup><mspace width="0.2em"/>' if factor < 1 else ""
 
     last = number(problem.horizon - 1)
     total = f"<munderover><mo>∑</mo><mrow><mi>t</mi><mo>=</mo><mn>0</mn></mrow>{last}</munderover>"
-    terms = [f"{total}{weight('<mi>t</mi>')}<msub><mtext>reward</mtext><mi>t</mi></msub>"] * bool(
-        problem.reward
+    terms = (
+        [f"{total}{weight('<mi>t</mi>')}<msub><mtext>reward</mtext><mi>t</mi></msub>"]
+        if problem.reward
+        else []
     )
-    terms += [f"{weight(number(problem.horizon))}<mtext>terminal reward</mtext>"] * bool(
-        problem.terminal_reward
+    terms += (
+        [f"{weight(number(problem.horizon))}<mtext>terminal reward</mtext>"]
+        if problem.terminal_reward
+        else []
     )
     return _sign("+").join(terms)
 
@@ -91,7 +95,11 @@ def _objective(problem: Problem) -> str:
 def _bounds(control: str, lower: float, upper: float) -> str:
     if math.isinf(lower) and math.isinf(upper):
         return f"{name(control)}<mtext>&nbsp;is free</mtext>"
-    parts = [number(lower)] * math.isfinite(lower) + [name(control)] + [number(upper)] * math.isfinite(upper)
+    parts = (
+        ([number(lower)] if math.isfinite(lower) else [])
+        + [name(control)]
+        + ([number(upper)] if math.isfinite(upper) else [])
+    )
     return _sign("≤").join(parts)
 
 
