@@ -1,5 +1,6 @@
 """Equations differentiated once, then evaluated for many periods at a time. Every method works from these."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +12,14 @@ from harvestopt.models.compiled.vectorised import Vectorised
 from harvestopt.models.expressions.evaluator import Entries, Evaluator, Function
 from harvestopt.models.expressions.graph import INPUT, Graph
 
-# Measured break-even points. Work is operations times rows, in one call.
-_WORK_FOR_LLVM = 100_000  # it takes some milliseconds to start
-_ROWS_FOR_LLVM = 500  # it takes as long to compile an operation as NumPy takes over some thousand rows of it
-_FEW_ROWS, _LITTLE_WORK = 20, 1000  # below either, NumPy's cost per call outweighs its speed
-_FEW_OPERATIONS = 3000  # that are worth compiling for so few rows
+# Measured costs, as work: the time that NumPy takes for one operation on one row, a few nanoseconds.
+_NUMPY_WORK_PER_CALL = 250  # for each operation, on top of its rows
+_SYMENGINE_WORK = 10  # for each operation and row, without LLVM
+_LLVM_WORK_TO_START, _LLVM_WORK_PER_OPERATION = 600_000, 6000  # compiling; running then costs next to nothing
+_WORK_FOR_LLVM = 100_000  # in one call, of which a solve makes ten or more
+_MANY_ROWS = 500
+_FEW_ROWS, _LITTLE_WORK = 20, 1000  # below either, SymEngine's own code is quicker than NumPy
+_FEW_OPERATIONS = 3000  # more take too long to compile, unless there are many rows
 _LONG_HORIZON = 2000  # over so many periods a dying stock can become a denormal number
 
 
@@ -50,22 +54,36 @@ class _Compiled:
     """A graph run in the way that is quickest for its size. With no rows expected, that is always NumPy."""
 
     def __init__(self, graph: Graph, rows: int) -> None:
-        self._graph = graph
-        self._operations = [node for node in graph.needed() if node.operation != INPUT]
+        self._graph, self._operations = graph, [node for node in graph.needed() if node.operation != INPUT]
         count = len(self._operations)
-        self._llvm = HAS_LLVM and rows >= _ROWS_FOR_LLVM and count * rows > _WORK_FOR_LLVM
-        self._few_rows = max(_FEW_ROWS, _LITTLE_WORK / count) if rows and 0 < count < _FEW_OPERATIONS else 0
+        small = rows > 0 and 0 < count < _FEW_OPERATIONS
+        self._few_rows = max(_FEW_ROWS, _LITTLE_WORK / count) if small else 0
+        # LLVM is started once the slower ways have cost as much as compiling would. With many rows the choice is
+        # made at once, so that scenarios give the same bits however they are shared out.
+        self._work_before_llvm = math.inf
+        if HAS_LLVM and rows >= _MANY_ROWS and count * rows > _WORK_FOR_LLVM:
+            self._work_before_llvm = 0
+        elif HAS_LLVM and rows < _MANY_ROWS and small:
+            self._work_before_llvm = _LLVM_WORK_TO_START + _LLVM_WORK_PER_OPERATION * count
 
     def __call__(self, rows: Array) -> Array:
         if not (len(rows) and self._graph.outputs):
             return np.empty((len(rows), len(self._graph.outputs)))
-        compiled = self._llvm or len(rows) < self._few_rows
-        return self._machine_code(rows) if compiled else self._vectorised(rows)
+        few = len(rows) < self._few_rows
+        work = _SYMENGINE_WORK * len(rows) if few else _NUMPY_WORK_PER_CALL + len(rows)
+        self._work_before_llvm -= work * len(self._operations)
+        if self._work_before_llvm <= 0:
+            return self._by_llvm(rows)
+        return self._by_symengine(rows) if few else self._by_numpy(rows)
 
     @cached_property
-    def _machine_code(self) -> MachineCode:
-        return MachineCode(self._graph, llvm=self._llvm)
+    def _by_llvm(self) -> MachineCode:
+        return MachineCode(self._graph, llvm=True)
 
     @cached_property
-    def _vectorised(self) -> Vectorised:
+    def _by_symengine(self) -> MachineCode:
+        return MachineCode(self._graph, llvm=False)
+
+    @cached_property
+    def _by_numpy(self) -> Vectorised:
         return Vectorised(self._graph, self._operations)

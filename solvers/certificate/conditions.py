@@ -29,7 +29,7 @@ class Conditions:
 
     def __init__(self, program: Program, point: Array, multipliers: Array) -> None:
         self.program, self.point = program, point
-        variables, rows = program.variables, program.rows
+        rows = program.rows
         self.multipliers = np.where(rows.kind == Kind.OBJECTIVE, 1.0, multipliers)
         self.inequality = rows.kind == Kind.INEQUALITY
         self.equality = (rows.kind == Kind.DYNAMICS) | (rows.kind == Kind.EQUALITY)
@@ -37,10 +37,7 @@ class Conditions:
 
         self.values = program.values(point)
         self.jacobian = program.jacobian(point)
-        self.discounted_jacobian = self.jacobian * program.discount(
-            rows.period[row] - variables.period[column]
-        )
-        terms = np.where(self.multipliers[row] == 0, 0, self.discounted_jacobian * self.multipliers[row])
+        self.discounted_jacobian, terms = gradient_terms(program, self.jacobian, self.multipliers)
         self.gradient = sums(column, terms, count)
         self.hessian = program.hessian(point, self.multipliers)
 
@@ -164,6 +161,13 @@ class Conditions:
             entries = self.hessian_in_period_of(self.program.variables.period[own], np.abs(self.hessian))
             total += sums(own, np.where(counted, entries * self.sizes[other], 0), len(total))
         return total
+
+
+def gradient_terms(program: Program, jacobian: Array, multipliers: Array) -> tuple[Array, Array]:
+    """The Jacobian as each variable's own period values it, and each entry's term in the Lagrangian's gradient."""
+    row, column = program.jacobian_rows, program.jacobian_columns
+    discounted = jacobian * program.discount(program.rows.period[row] - program.variables.period[column])
+    return discounted, np.where(multipliers[row] == 0, 0, discounted * multipliers[row])
 
 
 def _infinite_if_undefined(residuals: Array) -> Array:

@@ -5,34 +5,33 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.nlp.program import Program, sums
-from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.models.nlp.program import Kind, Program, sums
+from harvestopt.solvers.certificate.conditions import Conditions, gradient_terms
 
 
-def with_adjoint_multipliers(conditions: Conditions, which: Mask) -> Conditions:
-    """The conditions with some states' multipliers set by their adjoint equations."""
-    program = conditions.program
-    rows = np.flatnonzero((program.rows.state >= 0) & which[program.rows.state])
+def adjoint_multipliers(
+    program: Program, point: Array, multipliers: Array | float = 0, which: Mask | None = None
+) -> Array:
+    """The multipliers, with those of the dynamics set by the adjoint equations: of all states, or of `which`."""
+    variables, state = program.variables, program.rows.state
+    rows = np.flatnonzero((state >= 0) & (True if which is None else which[state]))
     # In the order of time the equations are triangular, so they need no pivoting, whatever the units.
-    rows = rows[np.lexsort((program.rows.state[rows], program.variables.period[program.rows.state[rows]]))]
-    states = program.rows.state[rows]
-    shape = len(which), len(conditions.values)
-    transposed = sparse.csr_array(
-        (conditions.discounted_jacobian, (program.jacobian_columns, program.jacobian_rows)), shape
-    )
-    multipliers = conditions.multipliers.copy()
+    rows = rows[np.lexsort((state[rows], variables.period[state[rows]]))]
+    multipliers = np.where(program.rows.kind == Kind.OBJECTIVE, 1.0, multipliers)
+    jacobian, terms = gradient_terms(program, program.jacobian(point), multipliers)
+    gradient = sums(program.jacobian_columns, terms, len(point))
+
+    equation, unknown = np.full(len(point), -1), np.full(len(multipliers), -1)
+    equation[state[rows]] = unknown[rows] = np.arange(len(rows))
+    i, j = equation[program.jacobian_columns], unknown[program.jacobian_rows]
+    kept = (i >= 0) & (j >= 0)
+    matrix = sparse.csc_array((jacobian[kept], (i[kept], j[kept])), (len(rows), len(rows)))
     try:
-        factors = splu(transposed[states][:, rows].tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
-        multipliers[rows] -= factors.solve(conditions.gradient[states])
+        factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+        multipliers[rows] -= factors.solve(gradient[state[rows]])
     except RuntimeError:  # singular only where an equation is undefined
         multipliers[rows] = np.nan
-    return Conditions(program, conditions.point, multipliers)
-
-
-def along_path(program: Program, point: Array) -> Conditions:
-    """With the multipliers of the dynamics from the adjoint equations, and none on the constraints."""
-    without_multipliers = Conditions(program, point, np.zeros(len(program.rows.kind)))
-    return with_adjoint_multipliers(without_multipliers, program.variables.is_state)
+    return multipliers
 
 
 def shadow_prices(conditions: Conditions, transitions: Mask | None = None) -> Array:

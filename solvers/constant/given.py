@@ -10,7 +10,7 @@ from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, violations
 from harvestopt.solvers.attempt import Attempt, Failure, judge
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.certificate.costates import along_path
+from harvestopt.solvers.certificate.costates import adjoint_multipliers
 from harvestopt.solvers.certificate.programs import written_program
 from harvestopt.solvers.errors import InfeasibleError
 from harvestopt.solvers.schedule import KINK_WIDTHS
@@ -29,10 +29,10 @@ def judge_baseline(
     program, point = written_program(stage), as_point(path)
     if program.has_kinks:
         program = program.rounded(program.kink_scales(point, variable_sizes(program, point)), KINK_WIDTHS[-1])
-    if costates is None:
-        conditions = along_path(program, point)
-    else:
-        conditions = Conditions(program, point, as_multipliers(program, costates))
+    multipliers = (
+        adjoint_multipliers(program, point) if costates is None else as_multipliers(program, costates)
+    )
+    conditions = Conditions(program, point, multipliers)
     attempt = judge(stage, conditions, history, optimal=optimal)
     if costates is not None:
         attempt.shadow_prices = costates

@@ -18,7 +18,7 @@ from harvestopt.models.nlp.stagewise import as_path, as_point
 from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Failure, Start, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.certificate.costates import along_path, with_adjoint_multipliers
+from harvestopt.solvers.certificate.costates import adjoint_multipliers
 from harvestopt.solvers.errors import InfeasibleError
 from harvestopt.solvers.ipopt.absent import absent_states
 from harvestopt.solvers.ipopt.barrier import solve_by_windows
@@ -96,7 +96,7 @@ class IpoptSolver(Solver):
         """Polish the point without the barrier, which would first move away from it."""
         program = self.reading.program
         program = program.rounded(program.kink_scales(point, sizes), KINK_WIDTHS[-1])
-        iterate = Iterate(point, along_path(program, point).multipliers, program.variables.is_state)
+        iterate = Iterate(point, adjoint_multipliers(program, point), program.variables.is_state)
         return self.judge(with_least_multipliers(polish(program, iterate)), [], (point, sizes))
 
     def _optimise(self, point: Array, sizes: Array, *, close: bool = False) -> Attempt:
@@ -110,7 +110,7 @@ class IpoptSolver(Solver):
 
         program = present.rounded(scales, KINK_WIDTHS[0])
         first = solve_by_windows(
-            self.ipopt, program, point, along_path(program, point).multipliers if close else None
+            self.ipopt, program, point, adjoint_multipliers(program, point) if close else None
         )
         conditions, ending = self._refine(program, first)
         optima = [conditions.point]
@@ -125,9 +125,8 @@ class IpoptSolver(Solver):
             optima.append(conditions.point)
         if absent.any():
             final = whole.rounded(conditions.program.widths, 1)
-            conditions = with_adjoint_multipliers(
-                Conditions(final, conditions.point, conditions.multipliers), absent
-            )
+            multipliers = adjoint_multipliers(final, conditions.point, conditions.multipliers, absent)
+            conditions = Conditions(final, conditions.point, multipliers)
 
         attempt = self.judge(with_least_multipliers(conditions), self.ipopt.history, measured_at)
         if attempt.failure and ending is Ending.ITERATION_LIMIT and "max_iter" in self.ipopt.options:
