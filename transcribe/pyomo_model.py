@@ -115,6 +115,11 @@ def _by_name(bounds: Mapping[str, Any]) -> Any:
     return distinct.pop() if len(distinct) == 1 else partial(_bounds_of, dict(bounds))
 
 
+def _entry_of(entries: Any, model: Any, *index: Any) -> Any:
+    """As a rule this is quicker than a mapping, whose every index Pyomo checks."""
+    return entries[index if len(index) > 1 else index[0]]
+
+
 def _bounds_of(bounds: dict[str, Any], model: Any, name: str, t: int) -> Any:
     """A model keeps its rules, and a lambda could not be pickled."""
     return bounds[name]
@@ -153,14 +158,14 @@ def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str
         for name, tree in equations.next_states.items()
         for t, value in enumerate(over(running, tree))
     }
-    model.dynamics = pyo.Constraint(model.states, model.periods, rule=dynamics)
+    model.dynamics = pyo.Constraint(model.states, model.periods, rule=partial(_entry_of, dynamics))
     path = relations(equations.control_constraints, running)
     path |= relations(equations.state_constraints, range(1, periods + 1))
     model.constraints = pyo.Constraint(pyo.Set(initialize=list(path), dimen=2), rule=path)
     terminal = {text: row for (text, _), row in relations(equations.terminal_constraints, final).items()}
     model.terminal_constraints = pyo.Constraint(list(terminal), rule=terminal)
 
-    model.reward = pyo.Expression(model.periods, rule=dict(enumerate(over(running, equations.reward))))
+    model.reward = pyo.Expression(model.periods, rule=partial(_entry_of, over(running, equations.reward)))
     model.terminal_reward = pyo.Expression(expr=over(final, equations.terminal_reward)[0])
     rewards = [*model.reward.values(), model.terminal_reward]
     model.objective = pyo.Objective(
