@@ -11,6 +11,8 @@ from pyomo.core.expr.visitor import identify_variables
 from harvestopt.transcribe.origin import Origin
 from harvestopt.transcribe.shapes import is_constant, value_of
 
+_LONGEST_CHAIN = 5  # of a user's variables, between one period's states and the next's
+
 
 def active_constraints(model: Any) -> Iterator[tuple[Any, Any, Any]]:
     """Each with its component and its index. A `Reference` is another name for constraints met under their own."""
@@ -61,8 +63,12 @@ def find_dynamics(constraints: list[Any], ungiven: set[int], periods: dict[int, 
     state, an equality goes first, then one with fewer states to choose from, then one of the larger component.
     """
     candidates = []
-    for constraint in constraints:
-        variables = [v for side in sides_of(constraint) for v in identify_variables(side) if id(v) in periods]
+    involved = [
+        [v for side in sides_of(constraint) for v in identify_variables(side)] for constraint in constraints
+    ]
+    periods = _with_users_variables(periods, involved)
+    for constraint, everything in zip(constraints, involved, strict=True):
+        variables = [variable for variable in everything if id(variable) in periods]
         times = [periods[id(variable)] for variable in variables]
         latest = [v for v, t in zip(variables, times, strict=True) if t == max(times) and id(v) in ungiven]
         if latest and min(times) < max(times):
@@ -77,3 +83,16 @@ def find_dynamics(constraints: list[Any], ungiven: set[int], periods: dict[int, 
             found[id(constraint)] = state
             by_equality |= {id(state)} if is_equality(constraint) else set()
     return found
+
+
+def _with_users_variables(periods: dict[int, int], involved: list[list[Any]]) -> dict[int, int]:
+    """A user's variable dates from the earliest variable that it is tied to, as y does in y == f(x), x' == y."""
+    dated = dict(periods)
+    for _ in range(_LONGEST_CHAIN):
+        before = dict(dated)
+        for variables in involved:
+            if times := [dated[id(variable)] for variable in variables if id(variable) in dated]:
+                dated |= {id(variable): min(times) for variable in variables if id(variable) not in periods}
+        if dated == before:
+            break
+    return dated

@@ -49,6 +49,7 @@ class Reading:
         self._terms: list[Term] = []
         self._stated: list[tuple[Any, int, float]] = []
         self._transitions: list[int] = []
+        self.state_without_dynamics = ""  # the first, if an edit has left any
         self._origin = origin = origin_of(model)
         _refuse_other_components(model)
         with PauseGC():
@@ -181,7 +182,15 @@ class Reading:
         if not (ungiven := {id(self._sources[k]) for k in later_states if k not in given}):
             return {}
         periods = {id(source): v[1] for source, v in zip(self._sources, self._variables, strict=True)}
-        return find_dynamics([c for c in constraints if not self._is_from_problem(c)], ungiven, periods)
+        found = find_dynamics([c for c in constraints if not self._is_from_problem(c)], ungiven, periods)
+        ungiven -= set(map(id, found.values()))
+        self.state_without_dynamics = next((x.name for x in self._sources if id(x) in ungiven), "")
+        if ungiven and self.model.component("dynamics") is not self._origin.components["dynamics"]:
+            raise ProblemError(
+                f"model.dynamics was deleted or replaced, and no constraint gives {self.state_without_dynamics}. "
+                "Add one, or deactivate the dynamics instead if that state is to be free."
+            )
+        return found
 
     def _add_dynamics(self, constraint: Any, state: Any, value: Any, sign: float) -> int:
         column = self._columns[id(state)]

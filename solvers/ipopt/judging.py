@@ -50,6 +50,9 @@ class Judge:
         attempt.shadow_prices = as_path(
             self._stage, shadow_prices(conditions, self._reading.transitions)
         ).states
+        if attempt.failure and (free := self._reading.state_without_dynamics):
+            message = f"{attempt.failure.message} No active constraint gives {free}: is that meant?"
+            attempt.failure = attempt.failure._replace(message=message)
         return attempt
 
 

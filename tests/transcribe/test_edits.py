@@ -46,6 +46,21 @@ def test_rewritten_dynamics_keep_their_costates(model, rule):
     np.testing.assert_allclose(costates, ho.solve(logistic()).costates, atol=1e-7)
 
 
+def test_dynamics_rewritten_through_the_users_own_variables(model):
+    model.dynamics.deactivate()
+    model.grown, model.kept = pyo.Var(model.periods), pyo.Var(model.periods)
+    model.arrive = pyo.Constraint(model.periods, rule=lambda m, t: m.state["x", t + 1] == m.kept[t])
+    model.keep = pyo.Constraint(model.periods, rule=lambda m, t: m.kept[t] == m.grown[t])
+    model.grow = pyo.Constraint(model.periods, rule=lambda m, t: m.grown[t] == following(m, t))
+    np.testing.assert_allclose(ho.solve(model).costates, ho.solve(logistic()).costates, atol=1e-7)
+
+
+def test_a_failure_names_a_state_that_was_left_without_dynamics(model):
+    model.dynamics["x", 18].deactivate()
+    model.dynamics["x", 19].deactivate()
+    assert "No active constraint gives state[x,19]" in ho.solve(model, check=False).message
+
+
 def test_another_equality_is_not_taken_for_the_dynamics(model):
     other = model.clone()
     for each in (model, other):
@@ -120,6 +135,7 @@ def replace(model, name, component):
             "c uses Expr_if with a condition on a variable",
         ),
         (lambda m: m.del_component("state"), "model.state was deleted"),
+        (lambda m: m.del_component("dynamics"), r"model.dynamics was deleted or replaced, .* state\[x,1\]"),
         (lambda m: m.del_component("discount_factor"), "model.discount_factor was deleted"),
         (
             lambda m: replace(m, "parameter", pyo.Param(initialize=1)),
@@ -127,7 +143,7 @@ def replace(model, name, component):
         ),
         (lambda m: m.control.__delitem__(("h", 3)), r"model.control\['h', 3\] was deleted"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_cannot_be_solved_is_named(model, edit, message):
     edit(model)
