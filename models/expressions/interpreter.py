@@ -128,18 +128,19 @@ class _Derivatives:
                 np.divide(adjoints[node], self._divisor(node)) if node.operation == "/" else adjoints[node]
             )
             for argument, derivative in partials:
-                _add(adjoints, argument, adjoint * derivative)
+                if argument in self.partials:  # an input's adjoint is not needed
+                    _add(adjoints, argument, _times(adjoint, derivative))
             for factor, left, right in self._second_order_terms(node):
-                _add_symmetric_product(hessian, adjoint * factor, left, right)
+                if left and right:
+                    _add_symmetric_product(hessian, _times(adjoint, factor), left, right)
         return hessian
 
     def _differentiate(self, node: Node) -> None:
         partials = [pair for pair in self._partials(node) if pair[0] in self.gradients]
         gradient: Sparse = {}
         for argument, derivative in partials:
-            unchanged = isinstance(derivative, float) and node.operation == "+"
             for k, entry in self.gradients[argument].items():
-                _add(gradient, k, entry if unchanged else entry * derivative)
+                _add(gradient, k, _times(entry, derivative))
         if node.operation == "/":  # last, since a/b² may overflow where the gradient does not
             divisor = self._divisor(node)
             gradient = {k: np.divide(entry, divisor) for k, entry in gradient.items()}
@@ -207,14 +208,20 @@ class _Derivatives:
             yield 0.5 * rule(a, value)[1], of_a, of_a
 
 
+def _times(a: Any, b: Any) -> Any:
+    """Most factors are the number one, and an array times it takes as long as any product."""
+    if isinstance(b, float) and b == 1:
+        return a
+    return b if isinstance(a, float) and a == 1 else a * b
+
+
 def _add(totals: Sparse, place: Any, amount: Any) -> None:
     totals[place] = totals[place] + amount if place in totals else amount
 
 
 def _add_symmetric_product(triangle: Sparse, factor: Any, left: Sparse, right: Sparse) -> None:
-    for i, entry in left.items() if right else ():
-        scaled = factor * entry
+    for i, entry in left.items():
+        scaled = _times(factor, entry)
         for j, other in right.items():
-            place = (i, j) if i > j else (j, i)
-            term = 2 * scaled * other if i == j else scaled * other
-            triangle[place] = triangle[place] + term if place in triangle else term
+            term = _times(scaled, other)
+            _add(triangle, (i, j) if i > j else (j, i), term + term if i == j else term)
