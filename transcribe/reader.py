@@ -163,18 +163,22 @@ class Reading:
                 others.append((constraint, label_of(self._origin, component, index)))
         rewritten = self._rewritten_dynamics([constraint for constraint, _ in others], given)
         for constraint, label in others:
-            state = rewritten.get(id(constraint))
-            sides = sides_of(constraint)
-            equality = is_equality(constraint)
-            alone = [k for k, side in enumerate(sides) if equality and side is state]
-            if state is not None and alone and len(sides) == 2:
-                self._add_dynamics(
-                    constraint, state, sides[1 - alone[0]], sign=dual_sign(*sides) * (-1) ** alone[0]
-                )
-                continue
-            count = len(self._rows)
-            self._add_constraint(constraint, label)
-            self._transitions += range(count, len(self._rows)) if state is not None else ()
+            if id(constraint) in rewritten:
+                self._add_rewritten_dynamics(constraint, label, rewritten[id(constraint)])
+            else:
+                self._add_constraint(constraint, label)
+
+    def _add_rewritten_dynamics(self, constraint: Any, label: str, state: Any) -> None:
+        """With the state alone on one side it is a row like ours. Any other form stays a constraint."""
+        if isinstance(constraint.expr, EqualityExpression):
+            left, right = constraint.expr.args
+            if left is state or right is state:
+                value, direction = (right, 1) if left is state else (left, -1)
+                self._add_dynamics(constraint, state, value, sign=direction * dual_sign(left, right))
+                return
+        first_row = len(self._rows)
+        self._add_constraint(constraint, label)
+        self._transitions += range(first_row, len(self._rows))
 
     def _rewritten_dynamics(self, constraints: list[Any], given: set[int]) -> dict[int, Any]:
         count = len(self._origin.problem.states)
