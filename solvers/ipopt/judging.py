@@ -4,16 +4,21 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models.arrays import Array, Indices
+from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import Kind, Program
 from harvestopt.models.nlp.stagewise import as_path
 from harvestopt.solvers.attempt import Attempt, judge
-from harvestopt.solvers.certificate.conditions import Conditions
+from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
 from harvestopt.solvers.certificate.costates import shadow_prices
 from harvestopt.solvers.certificate.programs import edited_program, written_program
+from harvestopt.solvers.ipopt.call import Iterate
+from harvestopt.solvers.ipopt.multipliers import with_least_multipliers
+from harvestopt.solvers.ipopt.polish import polish
 from harvestopt.solvers.schedule import KINK_WIDTHS
 from harvestopt.transcribe.reader import Reading
 
+_NEARLY_STATIONARY = 1e-4  # a larger error is no mere difference of scale
 _SAME_WIDTH = 1e-9  # two evaluators agree on a kink's scale to rounding
 
 
@@ -38,6 +43,8 @@ class Judge:
         multipliers[_in_order(program, count)] = solved.multipliers[_in_order(solved.program, count)]
         conditions = Conditions(program, solved.point[:count], multipliers)
         attempt = judge(self._stage, conditions, history, claimed=claimed)
+        if attempt.feasible and OPTIMALITY_TOLERANCE < attempt.certificate.stationarity < _NEARLY_STATIONARY:
+            attempt = judge(self._stage, _polished(conditions), history, claimed=claimed)
         # A kink over a long sum has another scale in the model, and multipliers hold for one rounding only.
         if attempt.failure and attempt.feasible and not _rounded_alike(program, solved.program):
             return self._on_the_model(solved, history, attempt.objective)
@@ -54,6 +61,19 @@ class Judge:
             message = f"{attempt.failure.message} No active constraint gives {free}: is that meant?"
             attempt.failure = attempt.failure._replace(message=message)
         return attempt
+
+
+def _polished(conditions: Conditions) -> Conditions:
+    """Polished further, until the certificate's own measure is met.
+
+    That measure can be the stricter one: the model has a row for each term of the reward, so a revenue and a cost
+    that nearly cancel both count towards a gradient's scale there, whereas here only their difference does.
+    """
+    written = conditions.program
+    compiled = written.evaluated_by(Kernel(block.graph, len(block.rows)) for block in written.blocks)
+    iterate = Iterate(conditions.point, conditions.multipliers, written.variables.is_state)
+    result = with_least_multipliers(polish(compiled.rounded(written.widths, 1), iterate))
+    return Conditions(written, result.point, result.multipliers)
 
 
 def _in_order(program: Program, variable_count: int) -> Indices:

@@ -18,6 +18,12 @@ def test_a_random_problem_is_certified_and_right(seed):
         assert fault(ho.solve(problem, method), units) == ""
 
 
+def test_ipopt_needs_no_help_where_revenue_and_cost_nearly_cancel():
+    problem, units = random_problem(3441)
+    solution = ho.solve(problem)
+    assert (solution.message, fault(solution, units)) == ("", "")
+
+
 def test_the_independent_check_can_fail():
     problem, units = random_problem(1)
     solution = ho.solve(problem)
