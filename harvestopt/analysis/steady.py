@@ -4,7 +4,7 @@ The golden rule for a payoff g and discount factor δ is x = f(x, u), μ = g_x +
 or a bound holds. With δ = 1 it is the condition for the best steady payoff.
 
 Each bound is written as u = clip(u + c·∂H/∂u), and the system is solved by Levenberg-Marquardt steps (Nocedal & Wright
-2006, section 10.3) from a spread of sampled steady states. A result counts if every scaled residual is below 1e-9.
+2006, chapter 10) from a spread of sampled steady states. A result counts if every scaled residual is below 1e-9.
 """
 
 from collections.abc import Callable

@@ -2,7 +2,7 @@
 
 The adjoint of a node v is ∂y/∂v for one output y, and it is passed back through each operation in turn. A Hessian
 is the Jacobian of a gradient. No two operations are merged, so every number met is some ∂y/∂v: it is in range
-whenever y/v is, in any units. See Nocedal & Wright (2006), section 8.2.
+whenever y/v is, in any units. See Nocedal & Wright (2006), chapter 8.
 """
 
 import math

@@ -3,7 +3,7 @@
     minimise  Σ s  subject to  c(z) + size · s >= 0  and  s >= 0
 
 The dynamics and the controls' bounds stay exact. Every other row, and every bound on a state, gets a slack s, and
-an equality gets two. See Nocedal & Wright (2006), section 18.5. IPOPT solves it to its usual tolerance.
+an equality gets two. See Nocedal & Wright (2006), chapter 18. IPOPT solves it to its usual tolerance.
 """
 
 from dataclasses import fields, replace
