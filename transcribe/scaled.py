@@ -15,7 +15,7 @@ class ScaledProgram:
     """The callbacks that cyipopt calls, and the conversions to and from the user's units.
 
     Each variable is divided by its size. Each row, and the objective, is divided by the most that one
-    variable row_sizes it at the start. Variables and rows are also scaled by the root of their discount weight,
+    variable moves it at the start. Variables and rows are also scaled by the root of their discount weight,
     which gives every period a Hessian of the same size. Rows without a free variable are left out.
     """
 
