@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestopt.models.arrays import Array
+from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.stagewise import as_path
 from harvestopt.models.problem.timeline import Path
@@ -57,10 +57,12 @@ def judge(
     claimed: float | None = None,
     optimal: bool = True,
     minimised: bool = False,
+    transitions: Mask | None = None,
 ) -> Attempt:
     """`conditions` must be on a program from `certificate.programs`.
 
     `claimed` is the objective by the method's own equations, if those are not the stage's.
+    `transitions` are as for `shadow_prices`.
     """
     path = as_path(stage, conditions.point)
     claimed = float(stage.weights @ stage.rewards(path)) if claimed is None else claimed
@@ -72,7 +74,7 @@ def judge(
         multipliers=conditions.multipliers,
         bound_multipliers=np.where(np.logical_or(*conditions.on_bound), conditions.gradient, 0),
         path=path,
-        shadow_prices=as_path(stage, shadow_prices(conditions)).states,
+        shadow_prices=as_path(stage, shadow_prices(conditions, transitions)).states,
         objective=float(conditions.objective[0]),
         feasible=is_feasible(conditions),
         certificate=certificate,

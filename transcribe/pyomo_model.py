@@ -19,7 +19,7 @@ from harvestopt.models.problem.equations import problem_constants, problem_serie
 from harvestopt.models.problem.horizon import solved_periods
 from harvestopt.models.problem.problem import Problem, equations_of, require_problem
 from harvestopt.transcribe.origin import Origin
-from harvestopt.transcribe.shapes import EXTREMES, role_of
+from harvestopt.transcribe.shapes import EXTREMES, is_constant
 
 # Pyomo's operators take three times as long to choose these nodes as to make them.
 _NODES: dict[str, Callable[[Any], Any]] = {
@@ -198,7 +198,7 @@ def _apply_over_time(operation: str, arguments: list[Any]) -> Any:
     if not any(isinstance(argument, list) for argument in arguments):
         return function(*arguments)
     columns = [argument if isinstance(argument, list) else repeat(argument) for argument in arguments]
-    if operation in _NODES and any(role_of(sample) != "constant" for sample in samples):
+    if operation in _NODES and not all(map(is_constant, samples)):
         return list(map(_NODES[operation], zip(*columns, strict=False)))
     return list(map(function, *columns))
 
@@ -210,6 +210,6 @@ def _apply(operation: str, *arguments: Any) -> Any:
         return EXTREMES[operation](list(arguments))
     if operation == "abs":
         return abs(*arguments)
-    constant = role_of(arguments[0]) == "constant"
+    constant = is_constant(arguments[0])
     node = numeric_expr.NPV_UnaryFunctionExpression if constant else numeric_expr.UnaryFunctionExpression
     return node(arguments, operation, OPERATORS[operation].on_floats)

@@ -80,8 +80,7 @@ def fit(
     require_known([initial], ("free", "unfished"), "a choice for initial")
     draws = fields.whole_number(draws, "draws", least=0)
     seed = fields.whole_number(seed, "seed", least=0)
-    if draws > _MOST_DRAWS:
-        raise ProblemError(f"draws is {draws:,}; the limit is {_MOST_DRAWS:,}. A few hundred are enough.")
+    limits.require_at_most(draws, _MOST_DRAWS, "draws", "A few hundred are enough.")
     source = _EXAMPLES.get(data, data) if isinstance(data, str) else data
     series = read_series(source, indices, year, catch, index, sheet)
     needed = (

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from harvestopt.models.errors import ProblemError, require_known
+from harvestopt.models import limits
+from harvestopt.models.errors import require_known
 from harvestopt.models.problem import fields
 from harvestopt.models.problem.problem import Problem, equations_of
 from harvestopt.solvers.dp.bellman import TYPICAL_IMPROVEMENTS, depends_on_time
@@ -73,8 +74,7 @@ def _quadrature(problem: Problem, nodes: Any) -> tuple[int, int]:
     """The nodes for each shock, and the outcomes of all together."""
     usual = {0: 1, 1: 11 if len(problem.states) == 1 else 7, 2: 5}.get(len(problem.shocks), 3)
     count = usual if nodes is None else fields.whole_number(nodes, "nodes", least=3)
-    if count > _MOST_NODES:
-        raise ProblemError(f"nodes is {count}; the limit is {_MOST_NODES}. Use fewer.")
+    limits.require_at_most(count, _MOST_NODES, "nodes", "Use fewer.")
     outcomes = math.prod(len(shock.quadrature(count)[0]) for shock in problem.shocks.values())
     if outcomes > _MOST_OUTCOMES:
         raise NotApplicable(

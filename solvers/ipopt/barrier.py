@@ -13,7 +13,7 @@ from harvestopt.solvers.ipopt.call import TOLERANCE, Ending, Ipopt, Iterate
 from harvestopt.solvers.schedule import windows
 
 # These three are shares of a stock's size, below zero.
-_RELAXED_FLOOR = 0.1  # the bound that IPOPT is given
+RELAXED_FLOOR = 0.1  # IPOPT's bound; far below it a growth equation means nothing, and usually explodes
 _ABANDONED = 1e-3  # a run that stays past this is cut short, since it will be repeated with the true bound
 _NEGATIVE = TOLERANCE  # a result past this needs the true bound
 _CUSP_MARGIN = 1e-5  # of a control's size: where the gradient is still moderate
@@ -112,7 +112,7 @@ def _with_floors_relaxed(
     lower, upper = (_clear_of_cusp(program, point, sizes, side) for side in (-1, 1))
     while True:
         floor = np.where(relaxed, -_ABANDONED * sizes, -np.inf)
-        widened = program.with_bounds(np.where(relaxed, -_RELAXED_FLOOR * sizes, lower), upper)
+        widened = program.with_bounds(np.where(relaxed, -RELAXED_FLOOR * sizes, lower), upper)
         result = ipopt.run(widened, point, sizes, warm, floor)._replace(relaxed=relaxed)
         negative = relaxed & (result.point < -_NEGATIVE * sizes)
         limited = result.ending is Ending.ITERATION_LIMIT and "max_iter" in ipopt.options

@@ -13,11 +13,10 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.nlp.program import Kind, Linear, Program, Rows, Variables, sums
+from harvestopt.solvers.ipopt.barrier import RELAXED_FLOOR
 from harvestopt.solvers.ipopt.call import Ending, Ipopt
 
 _VIOLATED = 1e-6  # a smaller slack may be only the barrier's
-# Of a stock's size; far below zero a growth equation means nothing, and usually explodes.
-_RELAXED_FLOOR = 0.1
 
 
 class Violation(NamedTuple):
@@ -101,7 +100,7 @@ def _with_state_bounds_as_rows(program: Program, sizes: Array) -> Program:
     variables = replace(
         variables,
         lower=np.where(
-            freed, np.where(variables.lower >= 0, -_RELAXED_FLOOR * sizes, -np.inf), variables.lower
+            freed, np.where(variables.lower >= 0, -RELAXED_FLOOR * sizes, -np.inf), variables.lower
         ),
         upper=np.where(freed, np.inf, variables.upper),
     )

@@ -7,10 +7,8 @@ from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import Kind, Program
-from harvestopt.models.nlp.stagewise import as_path
 from harvestopt.solvers.attempt import Attempt, judge
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
-from harvestopt.solvers.certificate.costates import shadow_prices
 from harvestopt.solvers.certificate.programs import edited_program, written_program
 from harvestopt.solvers.ipopt.call import Iterate
 from harvestopt.solvers.ipopt.multipliers import with_least_multipliers
@@ -53,10 +51,14 @@ class Judge:
     def _on_the_model(self, solved: Conditions, history: list[float], claimed: float) -> Attempt:
         program = edited_program(self._reading.program).rounded(solved.program.widths, 1)
         conditions = Conditions(program, solved.point, solved.multipliers)
-        attempt = judge(self._stage, conditions, history, claimed=claimed, minimised=self._reading.sign < 0)
-        attempt.shadow_prices = as_path(
-            self._stage, shadow_prices(conditions, self._reading.transitions)
-        ).states
+        attempt = judge(
+            self._stage,
+            conditions,
+            history,
+            claimed=claimed,
+            minimised=self._reading.sign < 0,
+            transitions=self._reading.transitions,
+        )
         if attempt.failure and (free := self._reading.state_without_dynamics):
             message = f"{attempt.failure.message} No active constraint gives {free}: is that meant?"
             attempt.failure = attempt.failure._replace(message=message)
