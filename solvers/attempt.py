@@ -1,7 +1,7 @@
 """What a method makes of one starting path."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.stagewise import as_path
 from harvestopt.models.problem.timeline import Path
+from harvestopt.models.simulation.replay import replay
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.costates import shadow_prices
 from harvestopt.solvers.certificate.verdict import Certificate, certify, is_feasible
@@ -91,6 +92,9 @@ def judge(
     certificate = certify(
         conditions, stage.problem.first_period, claimed, optimal=optimal, minimised=minimised, given=given
     )
+    as_written = transitions is None  # or else it is a Pyomo model's, which no simulation follows
+    if certificate.ok and as_written and (reason := _flipped_by_rounding(stage, path)):
+        certificate = replace(certificate, reason=reason)
     return Attempt(
         stage=stage,
         program=conditions.program,
@@ -106,6 +110,17 @@ def judge(
         history=history,
         failure=None if certificate.ok else Failure(f"The result is not certified: {certificate.reason}."),
     )
+
+
+def _flipped_by_rounding(stage: Stage, path: Path) -> str:
+    """Why a path that meets every condition is still not what its controls lead to, if it is not."""
+    if stage.threshold_groups and (replayed := replay(stage, path)).by_a_jump:
+        assert replayed.departure is not None
+        return (
+            f"in period {stage.problem.first_period + replayed.departure} a condition holds only to rounding, and "
+            "fails when the controls are simulated. Give it some room, as in abs(a - b) <= 1e-6 for a == b"
+        )
+    return ""
 
 
 def unbounded(conditions: Conditions, sizes_at_start: Array) -> Failure | None:

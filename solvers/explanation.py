@@ -1,14 +1,22 @@
-"""Failures that only the whole problem can explain, whichever method met them."""
+"""Failures and doubts that only the whole problem can explain, whichever method met them."""
 
 import math
 
+import numpy as np
+
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.horizon import truncation_error
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
+from harvestopt.models.problem.horizon import shown_periods, truncation_error
 from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, undefined_constraint
+from harvestopt.models.simulation.replay import replay
 from harvestopt.solvers.attempt import Attempt, Failure
 from harvestopt.solvers.errors import InfeasibleError, SolveError
 from harvestopt.solvers.search.starts import Starts
+
+_LATEST = 1000  # times the periods solved
+_SAMPLED = 60  # times, and periods of the plan
+_CLEARLY = 0.01  # of a constraint's sides; a seasonal one is met only roughly by a sample
 
 
 def is_truncated_safely(stage: Stage, path: Path) -> bool:
@@ -44,3 +52,42 @@ def final_failure(stage: Stage, attempt: Attempt, starts: Starts | None) -> Fail
             "Correct the equation, or keep its argument in range with bounds or a constraint."
         )
     return failure
+
+
+def take_replayed_objective(stage: Stage, attempt: Attempt) -> str:
+    """Make its objective what `simulate` gives for its controls. Where that is not the plan, returns a note instead."""
+    objective, departure, _ = replay(stage, attempt.path)
+    size = stage.weights @ np.abs(stage.rewards(attempt.path)) + attempt.objective_scale
+    if departure is None and abs(objective - attempt.objective) <= FEASIBILITY_TOLERANCE * size:
+        attempt.objective = objective
+        return ""
+    if math.isinf(stage.problem.horizon) and (departure is None or departure >= shown_periods(stage.problem)):
+        return ""
+    when = "" if departure is None else f" in period {stage.problem.first_period + departure}"
+    result = f"earn {objective:.10g}" if math.isfinite(objective) else "break down"
+    return (
+        f"The plan is unstable, so rounding grows: followed blindly, its controls leave it{when} and {result}. "
+        "Solve again from the state that is reached, as receding_horizon does."
+    )
+
+
+def later_constraints(stage: Stage, path: Path) -> list[str]:
+    """A note on any constraint that, after the periods solved, rules out every state and control of the plan."""
+    if math.isfinite(stage.problem.horizon) or not stage.equations.uses("t"):
+        return []
+    times = np.geomspace(stage.periods, _LATEST * stage.periods, _SAMPLED).round()
+    rows = np.tile(stage.rows(path)[: stage.periods : stage.periods // _SAMPLED + 1], (len(times), 1, 1))
+    rows[:, :, -1] = times[:, None]
+    notes = []
+    for requirement in stage.requirements:
+        low, high = (
+            s.reshape(*rows.shape[:2], -1) for s in requirement.sides(rows.reshape(-1, rows.shape[2]))
+        )
+        broken = (low - high > _CLEARLY * (np.abs(low) + np.abs(high))).all(axis=1)
+        notes += [
+            f'"{relation.text}" is kept only over the {stage.periods:,} periods that were solved. By period '
+            f"{stage.problem.first_period + times[column.argmax()]:.0f} it rules out all that this plan does."
+            for relation, column in zip(requirement.relations, broken.T, strict=True)
+            if column.any()
+        ]
+    return notes[:1]

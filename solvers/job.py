@@ -14,7 +14,12 @@ from harvestopt.models.problem.problem import Problem
 from harvestopt.solvers.assembly import Outcome
 from harvestopt.solvers.attempt import Attempt, Failure, Start
 from harvestopt.solvers.constant.given import follow, unharvested
-from harvestopt.solvers.explanation import final_failure, is_truncated_safely
+from harvestopt.solvers.explanation import (
+    final_failure,
+    is_truncated_safely,
+    later_constraints,
+    take_replayed_objective,
+)
 from harvestopt.solvers.memory import require_memory
 from harvestopt.solvers.method import Method, Options, Scope
 from harvestopt.solvers.registry import METHODS
@@ -151,6 +156,8 @@ class Job:
             best, note = best_seen(self.solver, self.method.scope, findings, best)
             notes.append(note)
         from_model = self.solver.write_back(best) if tried and self.model is not None else None
+        if not best.failure and self.model is None:
+            notes += [take_replayed_objective(self.stage, best), *later_constraints(self.stage, best.path)]
         helpers = findings.helpers_of(best)
         notes += [self.method.help_notes[helper] for helper in sorted(helpers)]
         if lateness and self.method.scope is Scope.LOCAL:

@@ -17,14 +17,17 @@ from harvestopt.transcribe.origin import Origin
 from harvestopt.transcribe.shapes import is_constant
 
 
-def add_discrete_domains(model: Any, problem: Problem) -> None:
-    """Consecutive whole numbers make an integer variable. Any other list needs a binary variable for each value."""
+def add_discrete_domains(model: Any, problem: Problem, *, with_choices: bool) -> None:
+    """Consecutive whole numbers make an integer variable. Any other list needs a binary variable for each value.
+
+    IPOPT holds a discrete control at one value at a time, so a model that only it will see is spared those.
+    """
     listed = {}
     for name, control in discrete_controls(problem.controls).items():
         if control[0].is_integer() and (np.diff(control.values) == 1).all():
             for t in model.periods:
                 model.control[name, t].domain = pyo.Binary if control.values == (0, 1) else pyo.Integers
-        else:
+        elif with_choices:
             listed[name] = control.values
     if not listed:
         return
@@ -76,7 +79,7 @@ def allowed_values(origin: Origin, variable: Any, name: str, t: int) -> Array | 
             return None
         fixed = [v.value if v.fixed else None for v in (choice[name, value, t] for value in values)]
         values = values[[each == 1 if 1 in fixed else each != 0 for each in fixed]]
-    elif variable.is_continuous():
+    elif variable.is_continuous() and origin.editable:
         return None
     lower, upper = (variable.value,) * 2 if variable.fixed else variable.bounds
     values = values[

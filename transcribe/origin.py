@@ -21,6 +21,7 @@ class Origin:
     problem: Problem
     periods: int
     components: dict[str, Any]  # as they were made: the user may since have given their names to others
+    editable: bool = True  # false for one that `solve` makes for itself
 
 
 def origin_of(model: Any) -> Origin:

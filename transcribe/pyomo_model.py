@@ -72,15 +72,17 @@ def to_pyomo(problem: Problem) -> Any:
     return build_model(require_problem(problem, "to_pyomo"), solved_periods(problem))
 
 
-def build_model(problem: Problem, periods: int) -> Any:
+def build_model(problem: Problem, periods: int, *, editable: bool = True) -> Any:
     model = pyo.ConcreteModel(problem.name or "harvest")
     with PauseGC():
-        _add_equations(model, problem, periods, _add_symbols(model, problem, periods))
-    model._harvestopt = Origin(problem, periods, {c.local_name: c for c in model.component_objects()})
+        _add_equations(model, problem, periods, _add_symbols(model, problem, periods, editable))
+    model._harvestopt = Origin(
+        problem, periods, {c.local_name: c for c in model.component_objects()}, editable
+    )
     return model
 
 
-def _add_symbols(model: Any, problem: Problem, periods: int) -> dict[str, Any]:
+def _add_symbols(model: Any, problem: Problem, periods: int, editable: bool) -> dict[str, Any]:
     """Add variables and parameters. Returns what each name stands for: one object, or a list by time."""
     constants, series = problem_constants(problem), problem_series(problem)
     model.periods = pyo.RangeSet(0, periods - 1)
@@ -103,7 +105,7 @@ def _add_symbols(model: Any, problem: Problem, periods: int) -> dict[str, Any]:
     model.control = pyo.Var(model.controls, model.periods, bounds=_by_name(problem.controls))
     for name, value in problem.states.items():
         model.state[name, 0].fix(value)
-    add_discrete_domains(model, problem)
+    add_discrete_domains(model, problem, with_choices=editable)
 
     symbols: dict[str, Any] = {"t": [float(t) for t in range(periods + 1)], **dict(model.parameter.items())}
     for component in (model.state, model.control, model.series):

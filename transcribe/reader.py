@@ -325,7 +325,7 @@ class Reading:
 
 def read_problem(problem: Problem, periods: int) -> Reading:
     with PauseGC():  # once for both, since each collection walks the whole model
-        return Reading(build_model(problem, periods))
+        return Reading(build_model(problem, periods, editable=False))
 
 
 def _infer_periods(of_variables: Indices, of_rows: Indices, linear: Linear, blocks: list[Block]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from harvestopt.models.arrays import Array, with_columns
+from harvestopt.models.arrays import Array, Mask, with_columns
 from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.graph import graph_of
@@ -79,6 +79,18 @@ class Dynamics(Layout):
         entries = hessian.values(np.concatenate([row, self._widths, weights])[None])[0]
         matrix[hessian.i, hessian.j] = matrix[hessian.j, hessian.i] = entries
         return matrix
+
+    def has_a_stock(self, states: Array | Mask) -> Any:
+        """Along the last axis. A signed state, such as the lag of a control, counts only if all are signed."""
+        return (states != 0)[..., self.stocks | ~self.stocks.any()].any(axis=-1)
+
+    def stay_absent(self, rows: Array, absent: Mask, leeway: Array) -> Mask:
+        """Whether the absent stocks stay at zero, or would if the signed states, such as lags, moved by `leeway`."""
+        refills = np.abs(self.values(rows)[:, : self.count][:, absent])
+        if self.stocks.all() or not refills.any():
+            return np.asarray((refills == 0).all(axis=1))
+        slopes = np.abs(np.nan_to_num(self.jacobians(rows)[:, absent]))
+        return np.asarray((refills <= slopes @ (leeway * ~self.stocks)).all(axis=1))
 
     def without_vanished(self, rows: Array, least: Array, period: int = 1) -> Array:
         """The states, with those below `least` at zero unless others refill them, as young ages do the oldest."""

@@ -2,7 +2,8 @@
 
     dJ*/dp = Σ δ^t ∂/∂p [reward + δ μ' · f + ν · slack]
 
-The path and its multipliers are those already found, so nothing is solved again.
+The path and its multipliers are those already found. Where those are not unique the objective has no derivative, so the
+result is then held against `differences`.
 """
 
 import math
@@ -13,6 +14,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 from scipy.special import digamma
 
+from harvestopt.analysis.differences import confirmed
 from harvestopt.models.arrays import TINY, Array, column_sums, with_columns
 from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.errors import ProblemError
@@ -34,7 +36,9 @@ _STATIONARY = 1e-4  # of the terms in the gradient: a poorer fit would make the 
 
 @np.errstate(all="ignore")
 def sensitivity(solution: Solution) -> pd.DataFrame:
-    """How the optimal objective moves with each parameter, shock's mean and initial state. Nothing is solved again.
+    """How the optimal objective moves with each parameter, shock's mean and initial state.
+
+    The derivatives come from the multipliers, and are checked by solving again with the inputs moved a little.
 
     Parameters
     ----------
@@ -45,6 +49,7 @@ def sensitivity(solution: Solution) -> pd.DataFrame:
     pandas.DataFrame
         By input: its `value`, the `derivative` and the `elasticity`. For a per-period parameter, the value is the mean,
         the derivative is for the same amount added in every period, and the elasticity is for the same factor.
+        If a derivative is one-sided or could not be confirmed, a further column, `note`, says so.
 
     Raises
     ------
@@ -79,6 +84,7 @@ def sensitivity(solution: Solution) -> pd.DataFrame:
         },
         pd.Index([*problem_numbers(problem), *problem.states], name="parameter"),
     )
+    table = confirmed(solution, table)
     table.attrs["result"] = "sensitivity"
     return table
 

@@ -15,13 +15,14 @@ from harvestopt.analysis.dynamics import Dynamics, constant_levels, refuse_clash
 from harvestopt.analysis.equilibria import find_fixed_points, require_few_states
 from harvestopt.models import limits
 from harvestopt.models.arrays import Array, Indices
-from harvestopt.models.compiled.stage import ROUNDING
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
 from harvestopt.models.printable import Printable
+from harvestopt.models.problem.bounds import check_knots
 from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.problem.layout import ROUNDING
 from harvestopt.models.problem.naming import is_fixed, members_of, table_of
-from harvestopt.models.problem.problem import Problem, require_problem
+from harvestopt.models.problem.problem import Problem, equations_of, require_problem
 
 _LONGEST_PERIOD = 8
 _KEPT = 200  # states of each orbit
@@ -135,6 +136,11 @@ def bifurcation(
         work, limits.NUMBERS_STEPPED, "steps × values × states", "Use fewer steps or values."
     )
     varying = [each for each in moved if each not in problem.controls]
+    check_knots(
+        problem,
+        equations_of(problem),
+        pd.DataFrame(dict.fromkeys(varying, grid), ["among the values"] * len(grid)),
+    )
     dynamics = Dynamics(problem, varying, rows=10 * len(grid))
     require_few_states(dynamics)
     columns = np.isin([*problem.controls, *varying], moved)

@@ -8,20 +8,27 @@ import pandas as pd
 from harvestopt.analysis.dynamics import Dynamics, eigenvalues_of, kind_of, refuse_clashes
 from harvestopt.analysis.steady import Steady, SteadyStates
 from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError, first_few, in_words
 from harvestopt.models.inputs import fields
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
 from harvestopt.models.problem.bounds import bounds_by_period
-from harvestopt.models.problem.equations import problem_constants
 from harvestopt.models.problem.horizon import shown_periods
 from harvestopt.models.problem.naming import table_of, total_of
-from harvestopt.models.problem.problem import Problem, equations_of, require_no_modes, require_problem
+from harvestopt.models.problem.problem import (
+    Problem,
+    depends_on_time,
+    equations_of,
+    require_no_modes,
+    require_problem,
+)
+from harvestopt.models.problem.timeline import Path
 
 Finding = tuple[Steady | None, str]
 _MOST_FOR_OPEN_ACCESS = 300
 _MOST_FREQUENCIES, _ENTRIES_AT_ONCE = 200, 4_000_000  # in the test for pulses
 _BEATEN = 1e-7  # relatively; a sample that does better by more shows that the maximum was missed
 _NEGLIGIBLE_GAIN = 1e-7  # of the terms in a second variation, given how accurate the steady state is
-_BROKEN = 1e-9  # of a constraint's sides, likewise
 
 
 @np.errstate(all="ignore")
@@ -111,10 +118,6 @@ def _best(states: SteadyStates, output: int, what: str) -> Finding:
             None,
             f"No maximum of the steady {what} was found. The most seen is {sampled + 0.0:.6g}.",
         )
-    # A control that makes no difference, such as effort on an absent stock, is left unused.
-    count = states.dynamics.count
-    idle = ~states.dynamics.output_jacobians(best.row[None])[0, [*range(count), output], count:].any(axis=0)
-    best.row[count:] = np.where(idle, np.clip(0, states.lower, states.upper), best.row[count:])
     return best, ""
 
 
@@ -233,17 +236,16 @@ def _row(states: SteadyStates, steady: Steady | None, note: str) -> list[Any]:
 
 
 def _broken_constraints(problem: Problem, row: Array) -> list[str]:
-    equations = equations_of(problem)
-    given = problem_constants(problem) | dict(
-        zip([*problem.states, *problem.controls], row.tolist(), strict=True)
-    )
-    relations = [*equations.control_constraints, *equations.state_constraints]
-    left, right, slacks = np.reshape(
-        equations.all_at(given, [part for r in relations for part in (r.left, r.right, r.slack)]), (-1, 3)
-    ).T
-    slacks = np.where([relation.comparison == "==" for relation in relations], -np.abs(slacks), slacks)
+    """In any period, if the row were held for the whole horizon."""
+    stage = Stage(problem, shown_periods(problem) if depends_on_time(problem) else 1)
+    held = np.tile(row, (stage.periods + 1, 1))
+    rows = stage.rows(Path(held[:, : stage.state_count], held[:-1, stage.state_count :]))
     return [
-        r.text
-        for r, broken in zip(relations, slacks < -_BROKEN * (np.abs(left) + np.abs(right)), strict=True)
-        if broken
+        relation.text
+        for requirement in stage.requirements
+        if requirement.relations is not stage.equations.terminal_constraints
+        for relation, worst in zip(
+            requirement.relations, requirement.violations(rows[None])[0].max(axis=0), strict=True
+        )
+        if worst > FEASIBILITY_TOLERANCE
     ]

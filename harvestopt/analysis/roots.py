@@ -21,8 +21,10 @@ _MOST_FACES = 64
 _FLAT = 1e-10  # a singular value below this is zero
 _LEAST_STEP = 1e-7  # about the root of the precision, which is as close as a double root can be approached
 _SOLVED = 1e-9  # the largest relative residual of a fixed point
+_ZERO = 1e-14  # of a signed state's size
 _MOST_STEPS = 80
 _ESCAPED = 60  # in the logarithm of a state over its size: it is on its way to zero or infinity
+_ANYWHERE = 1e100  # times its size: before the search, a signed state may yet go to any value
 _REMOTE = 6  # decades from its size
 _SAME_POINT = 1e-5  # relatively; well above the error left at a double root
 
@@ -61,12 +63,10 @@ def roots_on(dynamics: Dynamics, face: Mask, starts: Array, settings: Array, siz
     flat = np.zeros_like(points)
     settled = np.full(len(points), not face.any())
 
-    def stay_absent() -> Mask:
-        return np.asarray(
-            (dynamics.values(np.hstack([points, settings]))[:, :count][:, ~face] == 0).all(axis=1)
-        )
+    def stay_absent(tolerance: float) -> Mask:
+        return dynamics.stay_absent(np.hstack([points, settings]), ~face, tolerance * sizes)
 
-    going = np.flatnonzero(~settled & stay_absent())
+    going = np.flatnonzero(~settled & stay_absent(_ANYWHERE))
     for _ in range(_MOST_STEPS):
         if not len(going):
             break
@@ -94,7 +94,8 @@ def roots_on(dynamics: Dynamics, face: Mask, starts: Array, settings: Array, siz
 
     # Equations also go flat on the way to zero or infinity, where there is no fixed point.
     remote = (face & dynamics.stocks & (np.abs(np.log10(points / sizes)) > _REMOTE)).any(axis=1)
-    found = np.flatnonzero(settled & stay_absent() & ~(remote & flat.any(axis=1)))
+    found = np.flatnonzero(settled & stay_absent(_SOLVED) & ~(remote & flat.any(axis=1)))
+    points[~dynamics.stocks & (np.abs(points) < _ZERO * sizes)] = 0
     return Roots(points[found], found, flat[found])
 
 

@@ -8,6 +8,8 @@ Each bound is written as u = clip(u + c·∂H/∂u), and the system is solved by
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +23,11 @@ from harvestopt.models.problem.problem import without_constraints
 from harvestopt.solvers.search.survey import Survey
 
 _FEW_STATES, _FEW_CONTROLS = 8, 2  # with more, the best steady state is found as a nonlinear program
+_LATTICE = (0, 0, 9, 4)  # levels of each control, by their number
 _STARTS = 3  # of that program
 _MOST_STEPS, _AT_REST = 3000, 1e-13  # of a simulation, and the change in a step by which it has come to rest
 _SOLVED = 1e-9  # the largest scaled residual of a steady state, and the distance within which a control is on a bound
+_STEADY = 1e-6  # the most that a state may then drift in a period
 _MINPACK_TOLERANCE = 1e-15  # so that it runs to rounding
 _UNDEFINED = 1e6  # the residual where an equation has no value, which turns the search back
 _PROJECTION_STEP = 0.01  # the c; small, so that a distant bound is not taken for active
@@ -62,6 +66,11 @@ class SteadyStates:
             )
         else:
             levels = survey.sample(90, np.random.default_rng(0))
+        if 1 < len(self.lower) < len(_LATTICE):  # with the bounds, where a best harvest often lies
+            box = np.where(
+                np.isfinite([self.lower, self.upper]), [self.lower, self.upper], [survey.lower, survey.upper]
+            )
+            levels = np.vstack([levels[::2], list(product(*np.linspace(*box, _LATTICE[len(self.lower)]).T))])
         if len(self.lower) > _FEW_CONTROLS:  # random levels of so many all come to about the same harvest
             together = survey.lower + np.linspace(0, 1, 41)[:, None] * (survey.upper - survey.lower)
             levels = np.vstack([together, levels[:: 1 if count <= _FEW_STATES else 6]])
@@ -81,7 +90,7 @@ class SteadyStates:
         settings = np.repeat(levels, 14, axis=0)
         found = [np.empty((0, dynamics.count + len(self.lower)))]
         for face in faces(dynamics):
-            if face.any():
+            if dynamics.has_a_stock(face):
                 roots = roots_on(dynamics, face, starts, settings, self.sizes)
                 found.append(np.hstack([roots.points, settings[roots.origin]]))
         return np.vstack(found)
@@ -101,14 +110,35 @@ class SteadyStates:
             if not len(going := going[change >= _AT_REST]):
                 break
         states = rows[:, :count] = dynamics.without_vanished(rows, _VANISHED * self.sizes * dynamics.stocks)
-        return rows[settled & (states[:, dynamics.stocks] >= 0).all(axis=1) & states.any(axis=1)]
+        return rows[settled & (states[:, dynamics.stocks] >= 0).all(axis=1) & dynamics.has_a_stock(states)]
 
     def golden_rules(self, output: int, discount_factor: float) -> list[Steady]:
         """For the payoff that is this output of the dynamics."""
         found = [] if self.by_program_alone else self._from_samples(output, discount_factor)
         if self.by_program_alone or len(self.lower) > _FEW_CONTROLS:
             found += self._by_program(output, discount_factor)
-        return self._distinct(found)
+        elif (
+            len(self.lower) > 1 or not found
+        ):  # the steps above stall where a control is on its way to a bound
+            with suppress(ImportError):
+                found += self._by_program(output, discount_factor)
+        return self._distinct(
+            [self._without_idle_controls(each, output) for each in found if self._stays(each.row)]
+        )
+
+    def _stays(self, row: Array) -> bool:
+        """By the equations as they are written, with no kink rounded."""
+        states = row[: self.dynamics.count]
+        drift = self.dynamics.values(row[None])[0, : self.dynamics.count] - states
+        return bool((np.abs(drift) <= _STEADY * np.maximum(np.abs(states), self.sizes)).all())
+
+    def _without_idle_controls(self, steady: Steady, output: int) -> Steady:
+        """A control that makes no difference, such as effort on an absent stock, is left unused."""
+        count, row = self.dynamics.count, steady.row.copy()
+        idle = ~self.dynamics.output_jacobians(row[None])[0, [*range(count), output], count:].any(axis=0)
+        row[count:] = np.where(idle, self.dynamics.origin, row[count:])
+        before, after = self.dynamics.values(np.array([steady.row, row]))
+        return Steady(row, steady.costates) if np.array_equal(before, after) else steady
 
     def _by_program(self, output: int, discount_factor: float) -> list[Steady]:
         from harvestopt.analysis.steady_program import best_steady_state  # only this needs IPOPT
@@ -119,7 +149,7 @@ class SteadyStates:
             if solved := best_steady_state(dynamics, discount_factor, start, self.conserved):
                 row, costates = solved
                 row[: dynamics.count] = dynamics.without_vanished(row[None], _SOLVED * self.sizes)[0]
-                found += [Steady(row, costates)] if row[: dynamics.count].any() else []
+                found += [Steady(row, costates)] if dynamics.has_a_stock(row[: dynamics.count]) else []
             if len(self._distinct(found)) < len(found):  # two starts agree
                 break
         return found
@@ -251,7 +281,7 @@ class SteadyStates:
         vanishing = (dynamics.stocks & face & (row[:count] < least_stocks)).any()
         for bound in (self.lower, self.upper):
             row[count:] = np.where(np.abs(row[count:] - bound) < _SOLVED * self.extent, bound, row[count:])
-        stays_absent = not dynamics.values(row[None])[0, :count][~face].any()
+        stays_absent = dynamics.stay_absent(row[None], ~face, _SOLVED * self.sizes)[0]
         return (
             Steady(row, costates)
             if np.abs(result.fun).max() < _SOLVED and stays_absent and not vanishing

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harvestopt.models import limits
-from harvestopt.models.arrays import Array
+from harvestopt.models.arrays import TINY, Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.transition import Transition
+from harvestopt.models.compiled.transition import Realised, Transition
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.indexed.names import split_lag
@@ -20,7 +20,8 @@ from harvestopt.models.problem.problem import Problem, equations_of
 from harvestopt.studies.futures import Futures, Uncertainty, read_uncertainty, varied_parameters
 
 _DEFAULT_LIMIT = 0.2  # of the first state's initial value
-_BROKEN = 1e-6  # of the largest slack that a run has met
+_BROKEN = 1e-6  # of a constraint's terms, at their largest so far
+_BELOW = 1e-9  # of a limit: a stock that is held at it is not below it
 
 
 class Experiment(NamedTuple):
@@ -69,9 +70,10 @@ def read_experiment(
 
 def _read_periods(problem: Problem, periods: Any) -> int:
     if periods is None:
-        finite = math.isfinite(problem.horizon)
+        if math.isfinite(problem.horizon):
+            return int(problem.horizon)
         return int(
-            problem.horizon if finite else periods_until(TRUNCATION_TOLERANCE, problem.discount_factor)
+            max(periods_until(TRUNCATION_TOLERANCE, problem.discount_factor), problem._last_change + 1)
         )
     if (count := fields.whole_number(periods, "periods", least=1)) > problem.horizon:
         raise ProblemError(
@@ -119,7 +121,7 @@ class Decider:
 class Period(NamedTuple):
     t: int
     wanted: Array
-    controls: Array
+    realised: Realised
     harvest: Array
     states: Array  # after it
     levels: Array  # likewise, of the names in `limit`
@@ -137,13 +139,24 @@ class ClosedLoop:
     def __init__(self, experiment: Experiment, remembers: Sequence[Tree] = (), harvest: Tree = 0.0) -> None:
         problem, self.experiment = experiment.problem, experiment
         varied = varied_parameters(problem, experiment.uncertainty)
-        self.transition = Transition(problem, [harvest, *remembers], varied)
+        equations, names = equations_of(problem), list(experiment.uncertainty.observed)
+        self._misjudged = [
+            k for k, name in enumerate(names) if name in known_beforehand(problem)[len(problem.states) :]
+        ]
+        sizes = list(map(equations.size_of, equations.control_constraints))
+        self.transition = Transition(
+            problem, [harvest, *sizes, *remembers], varied, [names[k] for k in self._misjudged]
+        )
+        on_states = [*equations.state_constraints, *equations.terminal_constraints]
+        self._state_sizes = self.transition.of_states(list(map(equations.size_of, on_states)))
         self.levels = self.transition.of_states(list(experiment.limit))
         self._floors = np.array(list(experiment.limit.values()))
         self._sizes = np.where(self._floors == 0, 1, np.abs(self._floors))
-        self._constrained = bool(equations_of(problem).relations)
-        self._constrains_states = equations_of(problem).constrains_states
-        observed = {name: k for k, name in enumerate(experiment.uncertainty.observed)}
+        self._constraint_count, self._constrains_states = (
+            len(equations.relations),
+            equations.constrains_states,
+        )
+        observed = {name: k for k, name in enumerate(names)}
         self._noisy = [  # a state's column, its error's column, and how long ago that was drawn
             (k, observed[name], lag)
             for k, (name, lag) in enumerate(map(split_lag, problem.states))
@@ -160,32 +173,39 @@ class ClosedLoop:
         """With `copies`, the futures follow each other so many times over."""
         transition, periods = self.transition, self.experiment.periods
         problem, states = transition.problem, np.tile(futures.initial, (copies, 1))
-        rewards, largest_slack = np.zeros((2, len(states)))
+        rewards, largest = (
+            np.zeros(len(states)),
+            np.full((len(states), self._constraint_count), TINY, order="F"),
+        )
         lowest, margin = np.full((len(states), len(self._floors)), np.inf, order="F"), np.ones(len(states))
         for t in range(periods):
             checkpoint()
             draws, errors = (np.tile(part, (copies, 1)) for part in futures.at(t))
-            wanted = decider.controls(self._as_seen(states, futures, copies, t), errors, t)
-            controls, step = transition.realise(states, wanted, t, draws)
-            decider.remember(step.extra[:, 1:])
+            seen = self._as_seen(states, futures, copies, t)
+            wanted = decider.controls(seen, errors, t)
+            seen = np.hstack([seen, errors[:, self._misjudged]]) if self._misjudged else seen
+            step = (realised := transition.realise(states, wanted, t, draws, seen)).step
+            harvest, sizes, remembered = np.split(step.extra, [1, 1 + step.slacks.shape[1]], axis=1)
+            decider.remember(remembered)
             rewards += problem.discount_factor**t * step.reward
             if (lost := ~np.isfinite(step.states.sum(axis=1))).any():
                 rewards[lost], step.states[lost] = np.nan, states[lost]
             states = step.states
             np.fmin(lowest, levels := self.levels(states, t + 1, draws), out=lowest)
-            if self._constrained:
-                slacks = step.slacks
-                if self._constrains_states:
-                    slacks = np.asfortranarray(
-                        np.hstack([slacks, transition.state_slacks(states, t + 1, draws)])
-                    )
-                np.fmax(largest_slack, np.fmax.reduce(np.abs(slacks), axis=1, initial=0), out=largest_slack)
-                np.fmin(margin, np.fmin.reduce(slacks, axis=1, initial=np.inf) / largest_slack, out=margin)
+            slacks = step.slacks
+            if self._constrains_states:
+                slacks = np.asfortranarray(np.hstack([slacks, transition.state_slacks(states, t + 1, draws)]))
+                sizes = np.hstack([sizes, self._state_sizes(states, t + 1, draws)])[:, : slacks.shape[1]]
+            if count := slacks.shape[1]:
+                np.fmax(largest[:, :count], sizes, out=largest[:, :count])
+                np.fmin(margin, np.fmin.reduce(slacks / largest[:, :count], axis=1), out=margin)
             if watch:
-                watch(Period(t, wanted, controls, step.extra[:, 0], states, levels))
+                watch(Period(t, wanted, realised, harvest[:, 0], states, levels))
         if periods == problem.horizon:
             rewards += problem.discount_factor**periods * transition.terminal_reward(states, periods, draws)
-        return Outcomes(rewards, ((lowest - self._floors) / self._sizes).min(axis=1), margin + _BROKEN)
+        return Outcomes(
+            rewards, ((lowest - self._floors) / self._sizes).min(axis=1) + _BELOW, margin + _BROKEN
+        )
 
     def _as_seen(self, states: Array, futures: Futures, copies: int, t: int) -> Array:
         """A lag keeps the error with which it was first seen."""

@@ -1,7 +1,8 @@
 """`evaluate`: policies run against the same draws of the shocks, so that chance cancels in their differences."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ import pandas as pd
 
 from harvestopt.models import limits
 from harvestopt.models.arrays import Array
-from harvestopt.models.errors import ProblemError
+from harvestopt.models.errors import ProblemError, first_few
 from harvestopt.models.inputs import fields
 from harvestopt.models.printable import Printable
+from harvestopt.models.problem.layout import ROUNDING, Layout
 from harvestopt.models.problem.naming import table_of, total_of, values_in_words
 from harvestopt.models.problem.problem import Problem, equations_of, require_controls, require_problem
 from harvestopt.studies.closed_loop import ClosedLoop, Decider, Period, read_experiment
@@ -97,7 +99,9 @@ def evaluate(
     observed: Mapping[str, Any] | None = None,
     draws: Any = None,
 ) -> Evaluation:
-    """Simulate policies against the same draws of the problem's shocks. A catch is cut back to what is there.
+    """Simulate policies against the same draws of the problem's shocks.
+
+    A harvest is cut to keep a constraint only as far as the observed state shows, and then to what is really there.
 
     Parameters
     ----------
@@ -232,7 +236,7 @@ def measured(
     problem, periods = experiment.problem, experiment.periods
     defined = [k for k, name in enumerate(experiment.limit) if name not in problem.states]
     bands = np.full((periods + 1, len(problem.states) + len(defined) + 1, len(levels)), np.nan)
-    totals, harvests = dict.fromkeys(("taken", "changed", "cut"), 0.0), list[Array]()
+    totals, harvests, cuts = dict.fromkeys(("taken", "changed"), 0.0), list[Array](), _Cuts(transition)
 
     def record(t: int, states: Array, limited: Array) -> None:
         bands[t, :-1] = _quantiles(np.vstack([states.T, limited.T[defined]]), levels)
@@ -240,8 +244,7 @@ def measured(
     def watch(period: Period) -> None:
         record(period.t + 1, period.states, period.levels)
         bands[period.t, -1] = _quantiles(period.harvest[None], levels)
-        is_cut = np.abs(period.controls - period.wanted) > _CUT_BACK * np.abs(period.wanted)
-        totals["cut"] += is_cut[:, transition.lower < transition.upper].any(axis=1).mean()
+        cuts.count(period)
         totals["taken"] += period.harvest.mean()
         totals["changed"] += np.abs(period.harvest - harvests.pop()).mean() if harvests else 0
         harvests.append(period.harvest)
@@ -249,13 +252,10 @@ def measured(
 
     record(0, futures.initial, loop.levels(futures.initial, 0, futures.at(0)[0]))
     outcomes = loop.follow(rule, futures, watch=watch)
-    taken, changed, cut = totals.values()
+    taken, changed = totals.values()
     undefined, broken = np.isnan(outcomes.rewards).mean(), (outcomes.margin_to_constraints < 0).mean()
-    limited = "bounds, to the nearest allowed value," if transition.discrete else "bounds"
     notes = [
-        f"cut back to the {limited} or to what was there in {_share(cut / periods)} of periods"
-        if cut
-        else "",
+        *cuts.in_words(periods),
         f"a constraint was broken in {_share(broken)} of runs" if broken else "",
         f"an equation was undefined in {_share(undefined)} of runs" if undefined else "",
         rule.note(),
@@ -267,6 +267,35 @@ def measured(
         "note": "; ".join(filter(None, notes)),
     }
     return Runs(np.broadcast_to(outcomes.rewards, experiment.runs), measures, bands)
+
+
+class _Cuts:
+    """How often each control was cut back, and why."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._names, self._free = list(layout.problem.controls), layout.lower < layout.upper
+        bounds = "to the nearest allowed value" if layout.discrete else "to its bounds"
+        self._reasons = bounds, "to keep a constraint", "to what was there"
+        self._shares, self._largest = np.zeros((3, len(self._names))), np.zeros(len(self._names))
+
+    def count(self, period: Period) -> None:
+        stages = (
+            period.wanted,
+            period.realised.within_bounds,
+            period.realised.ordered,
+            period.realised.controls,
+        )
+        np.fmax(self._largest, np.abs(period.realised.controls).max(axis=0), out=self._largest)
+        least = _CUT_BACK * np.abs(period.wanted) + ROUNDING * self._largest
+        for shares, (before, after) in zip(self._shares, pairwise(stages), strict=True):
+            if after is not before:
+                shares += (np.abs(after - before) > least).mean(axis=0) * self._free
+
+    def in_words(self, periods: int) -> Iterator[str]:
+        for reason, shares in zip(self._reasons, self._shares / periods, strict=True):
+            if cut := [j for j in np.argsort(-shares, kind="stable") if shares[j]]:
+                named = first_few(f"{self._names[j]} in {_share(shares[j])}" for j in cut)
+                yield f"cut back {reason}: {named[0]} of periods{''.join(f', {each}' for each in named[1:])}"
 
 
 def _share(share: float) -> str:

@@ -9,15 +9,17 @@ import pandas as pd
 
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.compiled.transition import draw_shocks
-from harvestopt.models.errors import ProblemError, first_few, in_words, require_known
+from harvestopt.models.errors import ProblemError, capitalised, first_few, in_words, require_known
 from harvestopt.models.expressions.tree import definitions_used, names_in
 from harvestopt.models.inputs import fields
 from harvestopt.models.inputs.shocks import Shock
+from harvestopt.models.problem.bounds import check_knots
 from harvestopt.models.problem.naming import briefly, members_of
 from harvestopt.models.problem.problem import Problem, equations_of
 from harvestopt.models.problem.tables import reader_of
-from harvestopt.studies.changes import is_input, read_changes
+from harvestopt.studies.changes import changed, is_input, read_changes
 
+_MOST_TRIED = 40  # rows of draws, as problems of their own
 _MOST_KEPT = 20_000_000  # random numbers; any more are drawn again each time
 
 
@@ -63,12 +65,27 @@ def _read_draws(problem: Problem, draws: Any) -> pd.DataFrame:
     for key in sorted(keys, key=lambda key: -len(members_of(problem, key))):  # a member's own column wins
         values = [fields.number(value, f'draws["{key}"] in row {row}') for row, value in table[key].items()]
         for name in members_of(problem, key):
-            _require_drawable(problem, name, min(values))
+            _require_drawable(problem, name)
             by_member[name] = values
-    return pd.DataFrame(by_member)
+    rows = pd.DataFrame(by_member, [f"in row {row} of draws" for row in table.index])
+    _require_valid(problem, rows)
+    return rows.reset_index(drop=True)
 
 
-def _require_drawable(problem: Problem, name: str, least: float) -> None:
+def _require_valid(problem: Problem, rows: pd.DataFrame) -> None:
+    """Each row must make a problem that could have been written. Ranges are tried at their ends, which is quick."""
+    check_knots(problem, equations_of(problem), rows)
+    values = rows.to_numpy()
+    starts = values[:, [name in problem.states and name not in problem.signed_states for name in rows]]
+    ends = [*np.flatnonzero((starts < 0).any(axis=1))[:1], *values.argmin(axis=0), *values.argmax(axis=0)]
+    for k in list(dict.fromkeys(ends))[:_MOST_TRIED]:
+        try:
+            changed(problem, rows.iloc[k].to_dict())
+        except ProblemError as error:
+            raise ProblemError(f"{capitalised(rows.index[k])}, {error}") from None
+
+
+def _require_drawable(problem: Problem, name: str) -> None:
     equations = equations_of(problem)
     bounds = [end for ends in equations.bounds.values() for end in ends]
     bounds += [equations.definitions[used] for used in definitions_used(bounds, equations.definitions)]
@@ -82,8 +99,6 @@ def _require_drawable(problem: Problem, name: str, least: float) -> None:
         raise ProblemError(
             f'draws has "{name}", which sets a bound that all runs must share. Write that limit in constraints.'
         )
-    if least < 0 and name in problem.states and name not in problem.signed_states:
-        raise ProblemError(f'draws starts the stock "{name}" at {least:g}. Give values of 0 or more.')
 
 
 class Futures:

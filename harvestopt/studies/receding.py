@@ -1,7 +1,8 @@
 """`receding_horizon`: a policy that plans again from each state it sees, with the shocks at their mean.
 
-Each plan starts from the one before, moved on a period. Newton's method takes all the states of one period
-together, and what it does not certify goes to IPOPT.
+Each plan starts from the one before, moved on a period. Where the state is not the one that was foreseen, the best plan
+may be of another kind, so the search is made again. Newton's method takes all the states of one period together, and
+what it does not certify goes to IPOPT.
 """
 
 import math
@@ -31,6 +32,7 @@ from harvestopt.solvers.registry import BATCHED
 from harvestopt.solvers.solve import solve
 
 _LAST_WEIGHT = 1e-3  # later periods hardly change a plan's first control
+_ON_PLAN = 1e-6  # relatively
 _WORD = re.compile(f"{BRACKETS.pattern}|{NAME.pattern}")
 _EQUATIONS = (
     "controls",
@@ -149,17 +151,16 @@ class Planner:
             self._batch_solver = BATCHED.batch_solver_class()(problem, [], len(states))
         distinct, first, which = np.unique(states, axis=0, return_index=True, return_inverse=True)
         problems = [problem.replace(states=dict(zip(problem.states, row, strict=True))) for row in distinct]
-        guesses = None
+        guesses, on_plan = None, np.zeros(len(distinct), bool)
         if len(self._plans) == len(states) and t == self._period + 1:
             times = np.minimum(np.arange(1, problem.horizon + 2), len(self._plans[0]) - 2)
             guesses = np.array([self._plans[run][times] for run in first])
+            foreseen = np.array([self._plans[run][1, :n] for run in first])
+            on_plan = np.isclose(distinct, foreseen, rtol=_ON_PLAN, atol=0).all(axis=1)
         plans = []
-        for k, optimum in enumerate(self._batch_solver.solve(problems, guesses)):
-            table = (
-                optimum.table
-                if optimum
-                else self._alone(problems[k], None if guesses is None else guesses[k], check)
-            )
+        for k, optimum in enumerate(self._batch_solver.solve(problems, guesses, searched=on_plan)):
+            guess = guesses[k] if guesses is not None and on_plan[k] else None
+            table = optimum.table if optimum else self._alone(problems[k], guess, check)
             plans.append(table[:, : n + len(problem.controls)])
         self._plans, self._period = [plans[k] for k in which.ravel()], t
         return np.array([plan[0, n:] for plan in self._plans])
@@ -169,7 +170,7 @@ class Planner:
         if plan is not None and np.isfinite(plan).all():
             guess = dict(zip(problem.controls, plan[:-1, len(problem.states) :].T, strict=True))
             solution = solve(problem, guess=guess, check=False)
-        if solution is None or (check and not solution.converged):
+        if solution is None or not solution.converged:
             solution = solve(problem, check=check)
         self.failures += not solution.converged
         return np.nan_to_num(np.asarray(solution.to_frame()))

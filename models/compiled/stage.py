@@ -16,9 +16,8 @@ from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.problem.problem import Problem
 from harvestopt.models.problem.timeline import Path, Timeline
 
-ROUNDING = 1e-11  # a stock this far below zero, relative to its size, is zero
 _FEW_STATES = 12
-_LEAST_SIZE = 1e-6  # of a variable's usual size, so that a constraint on one that is zero has a scale
+_LEAST_SIZE = 1e-3  # of a variable's usual size, so that a constraint on one that is zero has a scale
 
 
 class Requirement(NamedTuple):
@@ -139,8 +138,7 @@ class Stage(Timeline):
             size = np.abs(states[: start + 1]).max(axis=0)
             states[start + 1 :] = np.nan
             for t in range(start, count):
-                state = function(table[t : t + 1])[0, :n]
-                states[t + 1] = np.where(self.stocks & (state < 0) & (state >= -ROUNDING * size), 0, state)
+                states[t + 1] = self.emptied(function(table[t : t + 1])[0, :n], size)
                 if self.broken(states[t + 1], floor):
                     break
         elif np.isfinite(rewards).all():
@@ -163,6 +161,8 @@ class Stage(Timeline):
         if self.problem._bounds:
             rows[:, :-1, n : n + m] = self.held(levels)
         self.step.iterate(tables)
+        if (rows[:, :, :n] < 0).any():
+            rows[:, 1:, :n] = self.emptied(rows[:, 1:, :n], rows[:, :-1, :n])
         if (undefined := np.isnan(rewards[:, :-1])).any():  # the recursion takes no limits
             rewards[:, :-1][undefined] = self.step.exact(rows[:, :-1][undefined])[:, -1]
         rewards[:, -1] = self.terminal.exact(rows[:, -1])[:, 0]

@@ -1,27 +1,26 @@
 """One period with its shocks as inputs, for many states at once."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from harvestopt.models.arrays import Array, Indices, Mask
-from harvestopt.models.compiled.crossing import last_share_that_holds
+from harvestopt.models.arrays import Array, Indices, side_by_side
+from harvestopt.models.compiled.cuts import Cutter
 from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.expressions.evaluator import Function
 from harvestopt.models.expressions.graph import graph_of
-from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.inputs.shocks import Shock
 from harvestopt.models.problem.equations import problem_constants, problem_series
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.problem.layout import ROUNDING, Layout
 from harvestopt.models.problem.problem import Problem, equations_of
 
-_ROUNDING = 1e-13  # of a constraint's sides; about what the search for a crossing resolves
+_RESOLVED = 1e-13  # of a constraint's terms; about what the search for a crossing resolves
 _LEAST_PROBABILITY = 1e-16  # the quantile at zero may be infinite
 _ROWS = 10_000  # expected in a call
-_FEW_COLUMNS = 4  # which NumPy copies more quickly one by one
+_PROBE = 0.37  # any number at which powers differ
 
 
 class Step(NamedTuple):
@@ -31,30 +30,47 @@ class Step(NamedTuple):
     extra: Array
 
 
+class Realised(NamedTuple):
+    """The controls after each thing that may cut them, and what follows from the last."""
+
+    within_bounds: Array
+    ordered: Array  # by the manager, who keeps the constraints
+    controls: Array  # as much of that as is there
+    step: Step
+
+
 class Transition(Layout):
     """Arguments broadcast against each other, apart from their last axis, which runs over names.
 
     `draws` are the shocks, and then the `varied` parameters.
     """
 
-    def __init__(self, problem: Problem, extra: Sequence[Tree] = (), varied: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        extra: Sequence[Tree] = (),
+        varied: Sequence[str] = (),
+        observed: Sequence[str] = (),
+    ) -> None:
         super().__init__(problem)
         equations = equations_of(problem)
         self.means = np.array([shock.mean() for shock in problem.shocks.values()])
-        self._bounds, self._varied = self.bounds_over(1), varied
+        self._bounds, self._varied, self._observed = self.bounds_over(1), varied, observed
         self._extra_from = len(problem.states) + 1 + len(equations.control_constraints)
-        self._series = {
-            name: values for name, values in problem_series(problem).items() if name not in varied
-        }
-        slacks = list(map(_slack, equations.control_constraints))
-        self._step = self._compile([*equations.next_states.values(), equations.reward, *slacks, *extra])
+        self._all_series = problem_series(problem)
+        self._series = {name: values for name, values in self._all_series.items() if name not in varied}
+        # No smaller harvest may mend a violation by rounding, and a discrete one would be far smaller.
+        slack = partial(equations.room, tolerance=ROUNDING if self.discrete else _RESOLVED)
+        self._slacks = list(map(slack, equations.control_constraints))
+        self._step = self._compile([*equations.next_states.values(), equations.reward, *self._slacks, *extra])
         self._final = self.of_states([equations.terminal_reward])
-        always = list(map(_slack, equations.state_constraints))
+        always = list(map(slack, equations.state_constraints))
         self._floors = self.of_states(always)
-        self._last_floors = self.of_states([*always, *map(_slack, equations.terminal_constraints)])
+        self._last_floors = self.of_states([*always, *map(slack, equations.terminal_constraints)])
 
     def step(self, states: Array, controls: Array, t: int, draws: Array) -> Step:
-        return self._split(self._call(self._step, states, controls, t, draws))
+        step = self._split(self._call(self._step, states, controls, t, draws))
+        return step._replace(states=self.emptied(step.states, states)) if self.discrete else step
 
     def allowed_at(self, controls: Array, t: int) -> Array:
         """As `allowed`, with the bounds of that period."""
@@ -68,6 +84,10 @@ class Transition(Layout):
         """Expressions without controls or shocks, as a function of the states, the time and any draws."""
         return partial(self._at_states, self._compile(trees))
 
+    def of_a_period(self, trees: list[Tree]) -> Callable[[Array, Array, int, Array], Array]:
+        """Any expressions, as a function of the arguments of `step`."""
+        return partial(self._call, self._compile(trees))
+
     def terminal_reward(self, states: Array, t: int, draws: Array | None = None) -> Array:
         return self._final(states, t, draws)[..., 0]
 
@@ -75,39 +95,80 @@ class Transition(Layout):
         """Of the constraints on the states at time t, and then of the terminal ones if it is the last."""
         return (self._last_floors if t == self.problem.horizon else self._floors)(states, t, draws)
 
-    def realise(self, states: Array, wanted: Array, t: int, draws: Array) -> tuple[Array, Step]:
-        """The controls that can be had, a row for each state, and what follows from them.
+    def realise(
+        self, states: Array, wanted: Array, t: int, draws: Array, seen: Array | None = None
+    ) -> Realised:
+        """What becomes of the wanted controls, with a row for each run, and what follows from them.
 
-        A catch cannot exceed what is there. So controls are drawn back towards zero until no stock is negative,
-        and every constraint holds that would hold at zero. A stock that is negative all the same is lost.
+        The manager cuts them to keep the constraints as far as what is `seen` shows: the states, and then the errors in
+        the `observed` definitions. The shocks are not yet known. The truth then cuts only a catch that is not there.
         """
-        controls = self.allowed_at(wanted, t)
-        step = self._split(np.asfortranarray(self._call(self._step, states, controls, t, draws)))
-        if len(short := np.flatnonzero(self._is_short(step))):
-            here, own_draws, harvest = states[short], draws[short], controls[short] - self.origin
-
-            def lessened(shares: Array, among: Indices | slice = slice(None)) -> Array:
-                return self.allowed_at(self.origin + shares[..., None] * harvest[among], t)
-
-            def tried(shares: Array, among: Indices | slice = slice(None)) -> Step:
-                return self.step(here[among], lessened(shares, among), t, own_draws[among])
-
-            shares = last_share_that_holds(lambda *where: self._room(tried(*where)), len(short))
-            controls[short] = np.where(shares[0, :, None] < 1, lessened(shares[0]), controls[short])
-            both = tried(shares)
+        allowed = partial(self.allowed_at, t=t)
+        ordered = within_bounds = allowed(wanted)
+        if equations_of(self.problem).control_constraints:
+            given = side_by_side(period_data(self._all_series.values(), t), states if seen is None else seen)
+            ordered = self._manager(within_bounds, given, allowed).controls
+        controls, step = (
+            ordered,
+            self._split(np.asfortranarray(self._call(self._step, states, ordered, t, draws))),
+        )
+        possible = (step.states >= np.where(self.stocks, 0, -np.inf)).all(axis=1)
+        if len(short := np.flatnonzero(~(possible & (step.slacks[:, self._physical] >= 0).all(axis=1)))):
+            here, own_draws, controls = states[short], draws[short], ordered.copy()
+            given = side_by_side(period_data(self._series.values(), t), here, own_draws)
+            controls[short], beyond = self._nature(ordered[short], given, allowed)
+            both = self.step(
+                here,
+                np.array([controls[short], np.where(self.continuous, beyond, controls[short])]),
+                t,
+                own_draws,
+            )
             for whole, part in zip(step, both, strict=True):
                 whole[short] = part[0]
-            # What rounding leaves of an emptied stock must not grow back.
-            step.states[short] = np.where(self.stocks & (both.states[1] <= 0), 0, both.states[0])
-        return controls, step
+            # What rounding leaves of an emptied stock must not grow back, and one still negative is lost.
+            step.states[short] = np.where(self.stocks & (both.states <= 0).any(axis=0), 0, both.states[0])
+        return Realised(within_bounds, ordered, controls, step)
 
-    def _is_short(self, step: Step) -> Mask:
-        least = np.where(self.stocks, 0, -np.inf)
-        return np.asarray(~((step.states >= least).all(axis=1) & (step.slacks >= 0).all(axis=1)))
+    @cached_property
+    def _manager(self) -> Cutter:
+        problem, equations = self.problem, equations_of(self.problem)
+        errors, definitions = as_observed(equations.definitions, self._observed)
+        inputs = [*self._all_series, "t", *problem.states, *errors]
+        graph = graph_of(
+            self._slacks, definitions, list(problem.controls), inputs, problem_constants(problem)
+        )
+        return Cutter(graph, self.origin)
 
-    def _room(self, step: Step) -> Array:
-        """What may not be negative or NaN. The constraints come first, since they are more often linear."""
-        return np.concatenate([step.slacks, np.where(self.stocks, step.states, np.abs(step.states))], axis=-1)
+    @cached_property
+    def _nature(self) -> Cutter:
+        problem, equations = self.problem, equations_of(self.problem)
+        rooms = [
+            self._slacks[k] for k in self._physical
+        ]  # these come first, since they are more often linear
+        for (name, following), is_stock in zip(equations.next_states.items(), self.stocks, strict=True):
+            stock = ("+", following, ("*", ROUNDING, name)) if self.discrete else following
+            rooms.append(stock if is_stock else ("abs", following))  # which must only have a value
+        inputs = [*self._series, "t", *problem.states, *problem.shocks, *self._varied]
+        graph = graph_of(
+            rooms, equations.definitions, list(problem.controls), inputs, problem_constants(problem)
+        )
+        return Cutter(graph, self.origin)
+
+    @cached_property
+    def _physical(self) -> Indices:
+        """The constraints that say only that a catch cannot exceed a stock, as h <= x and x - h >= 0 do."""
+        problem, n = self.problem, len(self.initial)
+        if not self._slacks:
+            return np.empty(0, np.intp)
+        probes = _PROBE * np.eye(
+            n + len(self.origin) + 1, n + len(self.origin)
+        )  # one name at a time, then none
+        draws = np.append(self.means, [np.ravel(problem.parameters[name])[0] for name in self._varied])
+        slacks = self.step(probes[:, :n], probes[:, n:], 0, draws).slacks / _PROBE
+        stocks = self.stocks & ~np.isin(list(problem.states), list(problem._lags))
+        counted = np.isclose(slacks, np.concatenate([stocks, -np.ones(len(self.origin)), [0]])[:, None])
+        has_a_stock = (counted[:n] & stocks[:, None]).any(axis=0)
+        return np.flatnonzero((counted | np.isclose(slacks, 0)).all(axis=0) & has_a_stock)
 
     def _split(self, outputs: Array) -> Step:
         n, end = len(self.initial), self._extra_from
@@ -134,17 +195,9 @@ def compiled(
 
 def called(function: Function, *parts: Array) -> Array:
     """With the parts side by side as its inputs, broadcast against each other."""
-    shape, start = np.broadcast_shapes(*(part.shape[:-1] for part in parts)), 0
-    rows = np.empty((*shape, sum(part.shape[-1] for part in parts)))
-    for part in parts:
-        if (width := part.shape[-1]) > _FEW_COLUMNS:
-            rows[..., start : start + width] = part
-        else:
-            for k in range(width):
-                rows[..., start + k] = part[..., k]
-        start += width
-    outputs = function(rows.reshape(-1, start))
-    return outputs.reshape(*shape, outputs.shape[1])
+    rows = side_by_side(*parts)
+    outputs = function(rows.reshape(-1, rows.shape[-1]))
+    return outputs.reshape(*rows.shape[:-1], outputs.shape[1])
 
 
 def period_data(series: Iterable[tuple[float, ...]], t: int) -> Array:
@@ -152,15 +205,24 @@ def period_data(series: Iterable[tuple[float, ...]], t: int) -> Array:
     return np.array([*(values[min(t, len(values) - 1)] for values in series), t], float)
 
 
-def _slack(relation: Relation) -> Tree:
-    """Not negative where the relation holds to rounding: no smaller harvest may mend a violation of that size."""
-    slack = ("neg", ("abs", relation.slack)) if relation.comparison == "==" else relation.slack
-    return ("+", slack, ("*", _ROUNDING, ("+", ("abs", relation.left), ("abs", relation.right))))
+def as_observed(
+    definitions: Mapping[str, Tree], observed: Sequence[str]
+) -> tuple[list[str], dict[str, Tree]]:
+    """An input for the error in each observed name, and the definitions as those errors make them appear."""
+    errors = {name: f"error in {name}" for name in observed}
+    seen = {name: ("*", tree, errors[name]) if name in errors else tree for name, tree in definitions.items()}
+    return list(errors.values()), seen
 
 
-def draw_shocks(shocks: Mapping[str, Shock], runs: int, *seeds: int) -> Array:
-    """A row for each run. A run's draws depend on the seeds alone, not on how many runs there are."""
-    uniform = np.random.default_rng(seeds).uniform(_LEAST_PROBABILITY, 1, (runs, len(shocks)))
+def draw_shocks(shocks: Mapping[str, Shock], runs: int, *seeds: int, stratified: bool = False) -> Array:
+    """A row for each run. A run's draws depend on the seeds alone, not on how many runs there are.
+
+    Or else they are `stratified`: each shock has one draw in each of so many equal shares of its probability.
+    """
+    random = np.random.default_rng(seeds)
+    uniform = random.uniform(_LEAST_PROBABILITY, 1, (runs, len(shocks)))
+    if stratified:
+        uniform = (uniform + random.random(uniform.shape).argsort(axis=0)) / runs
     for k, shock in enumerate(shocks.values()):
         uniform[:, k] = shock.quantiles(uniform[:, k])
     return uniform

@@ -25,6 +25,13 @@ def negation(a: Tree) -> Tree:
 
 
 def comparison(sign: str, left: Tree, right: Tree) -> Tree:
+    match sign, left, right:
+        case (
+            ">" | "<=" | "==" | "!=",
+            ("abs", inner),
+            0.0,
+        ):  # an equality, whose kink no solver could stay on
+            return comparison({">": "!=", "<=": "=="}.get(sign, sign), inner, 0.0)
     if sign == "==":
         return both((">=", left, right), ("<=", left, right))
     return negation(comparison("==", left, right)) if sign == "!=" else (sign, left, right)

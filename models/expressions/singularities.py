@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from harvestopt.models.expressions.graph import INPUT, Graph, Node, Operand
-from harvestopt.models.expressions.operators import FUNCTIONS
+from harvestopt.models.expressions.operators import COMPARISONS, FUNCTIONS
 
 OFF_ZERO = "off_zero"  # of a value, a tolerance and an offset; its derivative is that of the value
 _ROUNDING = 1e-13  # a sum below this share of its terms is zero
@@ -28,19 +28,25 @@ def singular_factors(graph: Graph) -> set[Node]:
 
 
 def may_have_limits(graph: Graph) -> bool:
-    return any(
-        _is_singular(node) or (node.operation == "/" and isinstance(node.arguments[1], Node))
-        for node in graph.nodes
-    )
+    return any(map(_may_fail, graph.nodes))
+
+
+def _may_fail(node: Node) -> bool:
+    return _is_singular(node) or (node.operation == "/" and isinstance(node.arguments[1], Node))
 
 
 def beside_singularities(graph: Graph, offset: float) -> Graph:
     graph = graph.rebuilt(_with_factors_cancelled)
     singular = singular_factors(graph)
     moved: set[Operand] = set()  # the new nodes that the offset may change
+    unmoved: dict[Operand, Operand] = {}  # for the nodes that always have a value
 
     def replace(new: Graph, node: Node, arguments: list[Operand]) -> Operand:
         result = new.like(node, arguments)
+        if not _may_fail(node) and all(each in unmoved for each in node.arguments if isinstance(each, Node)):
+            unmoved[node] = new.like(node, [unmoved.get(each, each) for each in node.arguments] or arguments)
+            if node.operation in COMPARISONS:  # at h = 0, h > 0 stays false beside h*log(h)
+                return unmoved[node]
         if not moved.isdisjoint(arguments):
             moved.add(result)
         if node.operation == "/" and arguments[1] in moved:

@@ -19,6 +19,12 @@ _MOST_DIGITS = 9  # of a label that can be a period
 _LABEL = re.compile(r"(-?\d+)(\.0*)?|(\d{4})[-/–]\d.*")  # 7, 2030, 2030/31 or 2030-01-01
 
 
+class Dated(tuple[float, ...]):
+    """Values in the order of some periods. They keep their `source`, so that other periods can be matched later."""
+
+    source: pd.Series
+
+
 def is_time_heading(heading: object) -> bool:
     words = re.findall(r"[^\W\d_]+", str(heading).casefold())
     return " ".join(words) in {*TIME_WORDS, *YEAR_WORDS, "date", "t", "calendar year", "fishing year"}

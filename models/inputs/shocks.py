@@ -27,6 +27,10 @@ _FORMS = {
 _SCIPY = "scipy."
 _MOST_VALUES = 40  # of a discrete distribution, that are each a node of the quadrature
 _NEGLIGIBLE_TAIL = 1e-7  # the probability of the outcomes that are left out on each side
+_MOST_STEPS, _LEAST_TAIL = (
+    100_000,
+    1e-15,
+)  # in a table of quantiles, and the probability beyond each of its ends
 _GUARDED_TAIL = 0.001  # constraints are kept against all but this, on each side
 _FARTHEST_NODE = 7  # standard deviations; further out, the probability rounds to one
 _TYPED_ACCURACY = 1e-6  # to which probabilities must sum to one
@@ -52,16 +56,19 @@ class Shock(Mapping[str, Any]):
         return self._mean
 
     def quantiles(self, probabilities: _Array) -> _Array:
-        if self["distribution"] != "discrete":
+        if self._steps is None:
             return np.asarray(self._frozen.ppf(probabilities), float)
-        values, weights = self._outcomes
-        return values[np.minimum(weights.cumsum().searchsorted(probabilities), len(values) - 1)]
+        values, cumulative = self._steps
+        return values[np.minimum(cumulative.searchsorted(probabilities), len(values) - 1)]
 
     def is_discrete(self) -> bool:
         return self["distribution"] == "discrete" or hasattr(self._frozen, "pmf")
 
+    def is_bounded(self) -> bool:
+        return self["distribution"] == "discrete" or bool(np.isfinite(self._frozen.support()).all())
+
     def probabilities_below(self, values: _Array) -> _Array:
-        """Of a continuous distribution."""
+        """Or at them. It is not for a listed distribution."""
         return np.asarray(self._frozen.cdf(values), float)
 
     def quadrature(self, count: int) -> tuple[_Array, _Array]:
@@ -70,7 +77,7 @@ class Shock(Mapping[str, Any]):
 
         if self._few_outcomes:
             return self._few_outcomes
-        if np.isfinite(self._frozen.support()).all():
+        if self.is_bounded():
             nodes, weights = np.polynomial.legendre.leggauss(count)
             return self.quantiles((nodes + 1) / 2), weights / 2
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
@@ -91,6 +98,17 @@ class Shock(Mapping[str, Any]):
     @cached_property
     def _mean(self) -> float:
         return float(np.dot(*self._outcomes) if self["distribution"] == "discrete" else self._frozen.mean())
+
+    @cached_property
+    def _steps(self) -> tuple[_Array, _Array] | None:
+        """A discrete distribution's values and cumulative probabilities. SciPy searches for each quantile anew."""
+        if self["distribution"] == "discrete":
+            return self._outcomes[0], self._outcomes[1].cumsum()
+        if self.is_discrete() and self._frozen.stats("k") < np.inf:  # or else its far quantiles take for ever
+            low, high = self._frozen.ppf([_LEAST_TAIL, 1 - _LEAST_TAIL])
+            if high - low < _MOST_STEPS:
+                return (values := np.arange(low, high + 1)), self._frozen.cdf(values)
+        return None
 
     @cached_property
     def _few_outcomes(self) -> tuple[_Array, _Array] | None:

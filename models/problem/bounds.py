@@ -1,16 +1,22 @@
 """Bounds that are expressions of the parameters, worked out for each period."""
 
+from collections.abc import Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.expressions.conditions import comparisons_in
 from harvestopt.models.expressions.operators import OPERATORS, calculate
-from harvestopt.models.expressions.tree import Tree, fold_all
+from harvestopt.models.expressions.tree import Tree, definitions_used, fold_all, names_in
 from harvestopt.models.problem.equations import Equations, problem_constants, problem_series
 from harvestopt.models.problem.statement import Statement
+
+_EVERY_PERIOD = 20_000  # later times are only sampled
+_FEW_CHANGES = 4
 
 
 def bounds_by_period(problem: Statement, equations: Equations, periods: int) -> dict[str, Array]:
@@ -30,23 +36,55 @@ def bounds_by_period(problem: Statement, equations: Equations, periods: int) -> 
     return bounds
 
 
-def check_knots(problem: Statement, equations: Equations) -> None:
-    """The places in a table for `interp` must increase."""
+def check_knots(problem: Statement, equations: Equations, rows: pd.DataFrame | None = None) -> None:
+    """The places in a table for `interp` must increase: as they are, or in each of the `rows` of other parameters.
+
+    The index of `rows` says where each is from.
+    """
     periods = max(map(len, problem_series(problem).values()), default=1) if equations.knots else 0
+    varied = {} if rows is None else {str(name): column.to_numpy()[:, None] for name, column in rows.items()}
     for knots in equations.knots:
-        places = by_period(problem, equations, list(knots), periods)
-        for k, t in np.argwhere(np.diff(places, axis=0) <= 0)[:1]:
+        places = by_period(problem, equations, list(knots), periods, varied).reshape(len(knots), -1, periods)
+        for row, k, t in np.argwhere(np.diff(places, axis=0).swapaxes(0, 1) <= 0)[:1]:
             raise ProblemError(
-                f"interp needs its second argument to increase, but {knots[k]} is {places[k, t]:g} and "
-                f"{knots[k + 1]} is {places[k + 1, t]:g}. Sort the table, and keep each place once."
+                f"interp needs its second argument to increase, but {'' if rows is None else f'{rows.index[row]} '}"
+                f"{knots[k]} is {places[k, row, t]:g} and {knots[k + 1]} is {places[k + 1, row, t]:g}. "
+                "Sort the table, and keep each place once."
             )
 
 
+def last_change(problem: Statement, equations: Equations) -> int:
+    """The last period in which a condition on t alone changes a constraint. One that recurs counts only once."""
+    slacks = [relation.slack for relation in equations.relations]
+    slacks += [equations.definitions[name] for name in definitions_used(slacks, equations.definitions)]
+    timed, varying = (
+        equations.depending_on(["t"]),
+        equations.depending_on([*problem.states, *problem.controls]),
+    )
+    comparisons = [
+        each for each in comparisons_in(slacks) if names_in(each) & timed and not names_in(each) & varying
+    ]
+    last, times = 0, np.append(np.arange(_EVERY_PERIOD), np.geomspace(_EVERY_PERIOD, 1e15, 5000).round())
+    for comparison in comparisons:
+        holds = by_period(problem, equations, [comparison], len(times), {"t": times.astype(float)})[0] == 1
+        if len(changes := times[1:][holds[1:] != holds[:-1]]):
+            last = max(last, int(changes[-1 if len(changes) <= _FEW_CHANGES else 0]))
+    return last
+
+
 @np.errstate(all="ignore")
-def by_period(problem: Statement, equations: Equations, trees: list[Tree], periods: int) -> Array:
-    """A row for each tree, which may use only the parameters and t."""
+def by_period(
+    problem: Statement,
+    equations: Equations,
+    trees: list[Tree],
+    periods: int,
+    varied: Mapping[str, Array] = {},
+) -> Array:
+    """A row for each tree, which may use only the parameters and t. `varied` values broadcast against the periods."""
     values: dict[str, Any] = problem_constants(problem) | {"t": np.arange(float(periods))}
     values |= {name: np.array(series[:periods]) for name, series in problem_series(problem).items()}
+    values |= varied
+    shape = np.broadcast_shapes(periods, *map(np.shape, varied.values()))
 
     def apply(operation: str, arguments: list[Any]) -> Any:
         if all(isinstance(argument, float) for argument in arguments):
@@ -55,4 +93,4 @@ def by_period(problem: Statement, equations: Equations, trees: list[Tree], perio
         return reduce(entry.on_arrays, arguments) if entry.several_arguments else entry.on_arrays(*arguments)
 
     rows = fold_all(trees, equations.definitions, values, apply)
-    return np.array([np.broadcast_to(row, periods) for row in rows])
+    return np.array([np.broadcast_to(row, shape) for row in rows])

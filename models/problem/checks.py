@@ -97,6 +97,8 @@ def _check_horizon(problem: Statement) -> None:
             )
     if not within_limit(problem, periods := solved_periods(problem)):
         remedy = "Shorten the horizon" if math.isfinite(problem.horizon) else "Lower discount_factor"
+        if problem._last_change > periods / 2:
+            remedy = f"A constraint changes at about t = {problem._last_change:,}: bring that forward"
         raise ProblemError(
             f"The horizon takes {periods:,} periods, which passes the limit of {limits.VARIABLES:,} variables "
             f"(periods × states and controls). {remedy}, or use longer periods."

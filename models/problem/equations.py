@@ -8,7 +8,7 @@ from typing import Any
 
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.expressions.conditions import comparisons_in, names_outside_conditions
+from harvestopt.models.expressions.conditions import TRUE, comparisons_in, names_outside_conditions
 from harvestopt.models.expressions.hints import about_name
 from harvestopt.models.expressions.operators import calculate
 from harvestopt.models.expressions.parser import Relation
@@ -19,6 +19,8 @@ from harvestopt.models.problem.schemes import discretise
 from harvestopt.models.problem.statement import Statement
 from harvestopt.models.problem.thresholds import Threshold, thresholds_in
 from harvestopt.models.problem.trees import TreeReader, Trees, roles_of
+
+_DEFINITIONS_OPENED = 2  # inside one another
 
 
 class Equations:
@@ -93,6 +95,26 @@ class Equations:
         return self.constrains_states or any(
             names_in(c.slack) & self._drawn for c in self.control_constraints
         )
+
+    def size_of(self, relation: Relation) -> Tree:
+        """The terms on both its sides, added up whatever their signs. Its rounding error is in proportion to that."""
+
+        def size(tree: Tree, depth: int) -> Tree:
+            if isinstance(tree, str) and tree in self.definitions and depth:
+                return size(self.definitions[tree], depth - 1)
+            if isinstance(tree, tuple) and tree[0] in ("+", "neg"):
+                return ("+", *(size(term, depth) for term in tree[1:]))
+            if isinstance(tree, tuple) and tree[0] == "if":
+                return (*tree[:2], *(size(branch, depth) for branch in tree[2:]))
+            return ("abs", tree)
+
+        total = size(relation.slack, _DEFINITIONS_OPENED)
+        return total if relation.when == TRUE else ("if", relation.when, total, 0.0)
+
+    def room(self, relation: Relation, tolerance: float) -> Tree:
+        """Not negative where the relation holds to within that share of its size."""
+        slack = ("neg", ("abs", relation.slack)) if relation.comparison == "==" else relation.slack
+        return ("+", slack, ("*", tolerance, self.size_of(relation)))
 
     def defines(self, name: str) -> bool:
         return name in self._roles

@@ -15,6 +15,7 @@ TRUNCATION_TOLERANCE = 1e-6  # of the objective, as for the certificate
 _SHOWN_WEIGHT = 1e-4  # later periods add next to nothing
 _HIDDEN_WEIGHT = 1e-6  # of the last period shown: the artificial end is so far past it that it has no effect
 _LEAST_PERIODS = 50
+_AFTER_A_CHANGE = 10  # periods that are shown once the last constraint has come in
 
 
 def periods_until(weight: float, discount_factor: float) -> float:
@@ -25,7 +26,8 @@ def periods_until(weight: float, discount_factor: float) -> float:
 def shown_periods(problem: Statement) -> int:
     if math.isfinite(problem.horizon):
         return int(problem.horizon)
-    return int(max(_LEAST_PERIODS, periods_until(_SHOWN_WEIGHT, problem.discount_factor)))
+    weighty = periods_until(_SHOWN_WEIGHT, problem.discount_factor)
+    return int(max(_LEAST_PERIODS, weighty, problem._last_change + _AFTER_A_CHANGE))
 
 
 def solved_periods(problem: Statement) -> int:

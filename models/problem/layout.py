@@ -9,6 +9,8 @@ from harvestopt.models.inputs.controls import Discrete
 from harvestopt.models.problem.bounds import bounds_by_period
 from harvestopt.models.problem.problem import Problem, equations_of
 
+ROUNDING = 1e-11  # a stock this far below zero, relative to its size, is zero
+
 
 class Layout:
     def __init__(self, problem: Problem) -> None:
@@ -26,6 +28,13 @@ class Layout:
     @cached_property
     def continuous(self) -> Mask:
         return ~np.isin(np.arange(len(self.lower)), list(self.discrete))
+
+    def emptied(self, following: Array, before: Array) -> Array:
+        """The next states, with a stock that only rounding takes below zero, as in 0.6 - 3 × 0.2, at zero."""
+        if not (negative := following < 0).any():
+            return following
+        floor = -ROUNDING * np.maximum(np.abs(before), np.abs(self.initial))
+        return np.where(negative & self.stocks & (following >= floor), 0, following)
 
     def bounds_over(self, periods: int) -> Array:
         """The lower and the upper bounds by period and control. `lower` and `upper` are their widest."""

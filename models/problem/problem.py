@@ -16,7 +16,8 @@ from harvestopt.models.indexed.names import by_indexed_name, split_lag, stem
 from harvestopt.models.indexed.sets import read_sets
 from harvestopt.models.inputs import fields
 from harvestopt.models.inputs.controls import ByExpression
-from harvestopt.models.problem.bounds import bounds_by_period, check_knots
+from harvestopt.models.inputs.dating import Dated
+from harvestopt.models.problem.bounds import bounds_by_period, check_knots, last_change
 from harvestopt.models.problem.checks import check_keys
 from harvestopt.models.problem.equations import Equations, problem_series
 from harvestopt.models.problem.horizon import solved_periods
@@ -202,7 +203,7 @@ class Problem(Statement):
         written["signed_states"] = tuple(map(str, signed))
         values["signed_states"] = tuple(name for key in signed for name in key.names())
 
-        values["_lags"] = {}
+        values["_lags"], values["_last_change"] = {}, 0
         check_keys(self)
         trees = trees_of(self)
         if trees.lags:
@@ -223,6 +224,9 @@ class Problem(Statement):
 
     def _work_out_bounds(self) -> None:
         check_knots(self, self._equations)
+        if math.isinf(self.horizon) and self._equations.relations and self._equations.uses("t"):
+            vars(self)["_last_change"] = last_change(self, self._equations)
+            check_keys(self)
         if self._bounds:
             by_period = bounds_by_period(self, self._equations, solved_periods(self))
             ranges = {
@@ -239,6 +243,7 @@ class Problem(Statement):
         ----------
         **changes
             Any keywords of `Problem`. A mapping merges with the present one, and None clears a key.
+            Values that were given by year are matched again to a new `first_period` or `horizon`.
             Within a mapping, None removes an indexed key, such as the "h[cape]" that made one member an exception.
 
         Returns
@@ -300,7 +305,7 @@ class Problem(Statement):
         """The changed copy if only numbers change, which spares parsing the equations again."""
         copy = _copy_of(self)
         values = vars(copy)
-        values["_written"] = dict(self._written)
+        values["_written"], values["_last_change"] = dict(self._written), 0
         # The horizon goes first, since it says which years of a Series are wanted.
         for key, change in sorted(changes.items(), key=lambda item: item[0] != "horizon"):
             if key in ("states", "parameters", "history") and change is not None:
@@ -317,6 +322,8 @@ class Problem(Statement):
                 values[key] = _SINGLES[key][0](change, key)
             else:
                 return None
+        if any(isinstance(each, Dated) and len(each) != copy.horizon for each in copy.parameters.values()):
+            return None  # the years are to be matched again
         values["parameters"] = self._members.with_zeros(copy.parameters)
         if self._lags:
             values["states"] = MappingProxyType({**copy.states, **initial_lags(self._lags, copy.history)})

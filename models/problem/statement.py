@@ -39,4 +39,5 @@ class Statement:
     if TYPE_CHECKING:  # these follow from the keys, so they are no fields
         _bounds: Mapping[str, tuple[float | str, float | str]]  # those with an expression, as written
         _lags: Mapping[str, str]  # the states that carry a lag, each with the name whose value it takes next
+        _last_change: int  # on an infinite horizon, the last period in which a constraint comes in or lapses
         _members: Members

@@ -1,6 +1,6 @@
 """The keys of a problem that map names to values: how each is read, changed and written back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ from harvestopt.models.indexed.members import Members
 from harvestopt.models.indexed.values import Reader
 from harvestopt.models.inputs import fields
 from harvestopt.models.inputs.controls import Discrete, read_control
-from harvestopt.models.inputs.dating import before_first_period, in_period_order
+from harvestopt.models.inputs.dating import Dated, before_first_period, in_period_order
 from harvestopt.models.inputs.shocks import Shock, read_shock
 from harvestopt.models.problem.statement import Statement
 
@@ -51,13 +51,22 @@ def reader_of(problem: Statement, table: str) -> Reader:
 
 def read_series(problem: Statement, value: Any, where: str) -> float | tuple[float, ...]:
     """One number, or one for each of the problem's periods."""
-    return fields.number_or_series(
-        in_period_order(value, where, problem.first_period, problem.horizon), where
+    return _matched(
+        partial(in_period_order, first_period=problem.first_period, horizon=problem.horizon), value, where
     )
 
 
 def _read_history(problem: Statement, value: Any, where: str) -> float | tuple[float, ...]:
-    return fields.number_or_series(before_first_period(value, where, problem.first_period), where)
+    return _matched(partial(before_first_period, first_period=problem.first_period), value, where)
+
+
+def _matched(in_order: Callable[[Any, str], Any], value: Any, where: str) -> float | tuple[float, ...]:
+    source = value.source if isinstance(value, Dated) else value
+    numbers = fields.number_or_series(ordered := in_order(source, where), where)
+    if ordered is not source and isinstance(numbers, tuple):
+        numbers = Dated(numbers)
+        numbers.source = source.copy()
+    return numbers
 
 
 def merged(written: Mapping[str, Any], changes: Any, table: str, members: Members) -> dict[str, Any]:

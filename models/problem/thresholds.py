@@ -18,6 +18,7 @@ class Threshold(NamedTuple):
     comparison: Tree
     side: Relation  # the distance from the threshold, on whichever side the comparison says, is at least zero
     movable: bool  # a small change to a continuous control can move it; an age in whole years cannot be moved
+    gap: Tree  # between the sides, positive where the comparison holds
 
 
 def thresholds_in(trees: list[Tree], varying: Container[str], movable: Container[str]) -> list[Threshold]:
@@ -37,5 +38,18 @@ def thresholds_in(trees: list[Tree], varying: Container[str], movable: Container
                 0.0,
             )
             moves = any(name in movable for name in names_outside_conditions(gap))
-            thresholds.append(Threshold(text, comparison, side, moves))
+            thresholds.append(Threshold(text, comparison, side, moves, gap))
     return thresholds
+
+
+def ties_of(thresholds: list[Threshold]) -> list[Threshold]:
+    """The a >= b of each movable a == b or a != b. Those are written with both a >= b and a <= b."""
+    comparisons = {each.comparison for each in thresholds}
+    return [each for each in thresholds if each.movable and opposite_of(each) in comparisons]
+
+
+def opposite_of(threshold: Threshold) -> Tree | None:
+    """The a <= b of an a >= b."""
+    assert isinstance(threshold.comparison, tuple)
+    sign, left, right = threshold.comparison
+    return ("<=", left, right) if sign == ">=" else None

@@ -15,6 +15,7 @@ from harvestopt.models.problem.equations import problem_constants, problem_serie
 from harvestopt.models.problem.timeline import Path
 
 _ON_THE_PATH = 1e-9  # of a state
+_ON_A_BOUND = 1e-10  # of a control's largest value: it is outside only by rounding
 
 
 class Breakdown(NamedTuple):
@@ -58,7 +59,8 @@ def undefined_constraint(stage: Stage, path: Path) -> Breakdown | None:
 def violations(stage: Stage, path: Path) -> tuple[str, ...]:
     """The bounds and constraints that a path breaks, each with the first period in which it does."""
     first, found = stage.problem.first_period, []
-    outside = path.controls != stage.allowed_by_period(path.controls)
+    distances = np.abs(path.controls - stage.allowed_by_period(path.controls))
+    outside = ~(distances <= _ON_A_BOUND * np.abs(path.controls).max(axis=0))
     for j, ((name, control), column) in enumerate(
         zip(stage.problem.controls.items(), outside.T, strict=True)
     ):
@@ -83,7 +85,7 @@ def violations(stage: Stage, path: Path) -> tuple[str, ...]:
 def is_feasible(stage: Stage, path: Path) -> bool:
     """Whether a path, simulated or not, obeys the equations, the bounds and the constraints."""
     outputs = stage.step.exact(stage.rows(path)[:-1])
-    following = outputs[:, :-1]
+    following = stage.emptied(outputs[:, :-1], path.states[:-1])
     return bool(
         np.isfinite(outputs).all()
         and np.array_equal(path.states[0], stage.initial)

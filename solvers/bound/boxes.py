@@ -1,5 +1,6 @@
 """Boxes that together hold every pair of a state and a control, and what one period makes of each."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -11,12 +12,17 @@ from harvestopt.models.expressions.graph import Graph, Node, Operand
 from harvestopt.models.expressions.operators import COMPARISONS
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
+from harvestopt.models.problem.layout import ROUNDING
 from harvestopt.models.problem.timeline import Timeline
 from harvestopt.solvers.bound.enclosures import Enclosure, enclose
 from harvestopt.solvers.bound.intervals import Interval
 from harvestopt.solvers.bound.planes import Cells
 
 _FIRST_PIECES = 16  # of all the controls together
+_MOST_FIRST_PIECES = 100
+_MOST_BOXES, _MOST_NUMBERS = 1_500_000, 70_000_000  # either takes about 1 GB
+_TOLERANCE = 10 * FEASIBILITY_TOLERANCE  # `simulate` measures a constraint by its derivatives too
 _MOST_COMPARISONS = 4  # whose sides are taken apart; each doubles the first boxes
 _OUTWARDS = 4  # times the range that matters: how far a box without an end is cut from its start
 
@@ -50,10 +56,13 @@ class IntervalEquations:
     def __init__(self, timeline: Timeline, box: Array) -> None:
         self.timeline, self.box, equations = timeline, box, timeline.equations
         outputs = [*equations.next_states.values(), equations.reward]
-        self._limits = equations.control_constraints + equations.bound_relations
-        self._step = timeline.graph([*outputs, *(each.slack for each in self._limits)])
+        self._step = timeline.graph(
+            [*outputs, *self._rooms(equations.control_constraints + equations.bound_relations)]
+        )
         # Taken together, the two sides of a jump would give the best of both, however small the box.
         self._comparisons = _comparisons_of_variables(self._step)[:_MOST_COMPARISONS]
+        numbers = (timeline.state_count + timeline.control_count + 4) * (len(self._step.outputs) + 2)
+        self.most_boxes = min(_MOST_BOXES, _MOST_NUMBERS // numbers)
 
     def first_boxes(self, cells: Cells) -> Boxes:
         timeline, pieces = self.timeline, []
@@ -65,6 +74,8 @@ class IntervalEquations:
             else:
                 cuts = np.unique([*ends, *np.linspace(self.box[0, j], self.box[1, j], count + 1)])
                 pieces.append(list(pairwise(cuts)) or [ends])
+            if math.prod(map(len, pieces)) > min(_MOST_FIRST_PIECES, self.most_boxes / cells.count / 16):
+                pieces[-1] = [ends]  # it is cut later, where that matters
         pieces += [[(0, 0), (1, 1)]] * len(self._comparisons)
         (low, high), m = np.tile(np.array(list(product(*pieces))).T, cells.count), timeline.control_count
         return Boxes(
@@ -101,9 +112,12 @@ class IntervalEquations:
             timeline.data[t],
             dict(zip(self._comparisons, boxes.sides, strict=True)),
         )
-        possible = ~np.isnan(result.high).any(axis=0) & (result.high[:n][timeline.stocks] >= 0).all(axis=0)
-        possible &= _may_hold(self._limits, result.low[n + 1 :], result.high[n + 1 :])
-        return result, possible
+        highest, sizes = result.high[:n], np.maximum(cells.magnitudes, np.abs(timeline.initial))[:, None]
+        emptied = timeline.stocks[:, None] & (highest < 0) & (highest >= -ROUNDING * sizes)
+        result.error[:n] -= np.where(emptied, highest, 0)
+        highest[emptied] = 0
+        possible = ~np.isnan(result.high).any(axis=0) & (highest[timeline.stocks] >= 0).all(axis=0)
+        return result, np.asarray(possible & (result.high[n + 1 :] >= 0).all(axis=0))
 
     def admissible(self, cells: Cells, t: int) -> Mask:
         """The cells in which the constraints on the states may hold at time t."""
@@ -111,11 +125,19 @@ class IntervalEquations:
         relations = equations.state_constraints + equations.terminal_constraints * (
             t == self.timeline.problem.horizon
         )
-        result = self._of_states([each.slack for each in relations], cells, t)
-        return _may_hold(relations, result.low, result.high)
+        return np.asarray((self._of_states(self._rooms(relations), cells, t).high >= 0).all(axis=0))
 
     def terminal_reward(self, cells: Cells) -> Enclosure:
         return self._of_states([self.timeline.equations.terminal_reward], cells, self.timeline.periods)
+
+    def _rooms(self, relations: Sequence[Relation]) -> list[Tree]:
+        """What may not be negative. An equality is two of them, and each has the tolerance that `simulate` allows."""
+        signs = {"==": (">=", "<=")}
+        return [
+            self.timeline.equations.room(each._replace(comparison=sign), _TOLERANCE)
+            for each in relations
+            for sign in signs.get(each.comparison, (each.comparison,))
+        ]
 
     def _of_states(self, outputs: list[Tree], cells: Cells, t: int) -> Enclosure:
         unused = np.zeros((self.timeline.control_count, cells.count))
@@ -129,8 +151,3 @@ def _comparisons_of_variables(graph: Graph) -> list[Node]:
         if not varying.isdisjoint(node.arguments):
             varying.add(node)
     return [node for node in graph.nodes if node.operation in COMPARISONS and node in varying]
-
-
-def _may_hold(relations: Sequence[Relation], low: Array, high: Array) -> Mask:
-    equalities = [each.comparison == "==" for each in relations]
-    return np.asarray((high >= 0).all(axis=0) & (low[equalities] <= 0).all(axis=0))

@@ -5,6 +5,7 @@ gradient over the box. The width of that shrinks with the square of the box's. A
 and the plain interval of f is used instead. See Moore, Kearfott & Cloud (2009).
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, reduce
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.expressions.graph import INPUT, Graph, Node, Operand
+from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.expressions.operators import COMPARISONS, FUNCTIONS, calculate
 from harvestopt.models.expressions.parser import parse_expression
 from harvestopt.models.expressions.tree import Tree, fold
@@ -33,7 +35,7 @@ ROUNDING = (
     1e-14  # of the terms in a short sum of products: some fifty times what rounding can do to one operation
 )
 _NUMBERS_AT_ONCE = 1_000_000  # nodes times boxes, which keeps the arrays in the processor's cache
-_ZERO = as_interval(0.0)
+_ZERO, _ANYTHING = as_interval(0.0), Interval(*np.array(WHOLE_LINE))
 
 Gradient = dict[int, Interval]
 
@@ -115,12 +117,26 @@ def _values(
         if node.operation != INPUT:
             arguments = [values.get(argument, argument) for argument in node.arguments]
             if Interval not in map(type, arguments):
-                values[node] = calculate(node.operation, arguments)
+                values[node] = _of_the_data(graph, node, arguments, data)
             elif node.operation in COMPARISONS:
-                values[node] = decide(node, apply(node.operation, arguments))
+                values[node] = decide(node, apply(node.operation, list(map(_known, arguments))))
             else:
-                values[node] = apply(node.operation, arguments)
-    return values
+                values[node] = apply(node.operation, list(map(_known, arguments)))
+    return {node: _known(value) for node, value in values.items()}
+
+
+def _of_the_data(graph: Graph, node: Node, arguments: list[float], data: Array) -> float:
+    """Where it has no value as written, its limit, as a simulation takes it: s*log(s) is 0 at 0."""
+    if math.isfinite(value := calculate(node.operation, arguments)):
+        return value
+    alone = graph.copy()
+    alone.outputs = [node]
+    return float(Interpreter(alone).exact(np.append(np.zeros(graph.variable_count), data)[None])[0, 0])
+
+
+def _known(value: Any) -> Any:
+    """A number without a limit of its own may have one in a larger term. So it may be anything, but is not empty."""
+    return value if isinstance(value, Interval) or math.isfinite(value) else _ANYTHING
 
 
 def _gradients(graph: Graph, values: dict[Operand, Any]) -> dict[Operand, Gradient]:

@@ -95,7 +95,10 @@ def _prove(problem: Problem, solution: Solution | None, began: float, work: floa
     table: list[tuple[int, int, float, float]] = []
     value, message = math.inf, ""
     try:
-        for each in rounds(IntervalEquations(stage, control_box(Survey(stage))), visited):
+        survey = Survey(stage)
+        if finite and math.isnan(best) and survey.scores.feasible.any():  # so that the bound is still checked
+            best = float(survey.scores.objective[survey.scores.feasible].max())
+        for each in rounds(IntervalEquations(stage, control_box(survey)), visited):
             value = min(value, each.bound)
             table.append((each.cells, each.boxes, time.perf_counter() - began, value))
             log.info("upper bound %.6g, from %s boxes", value, f"{each.boxes:,}")
@@ -116,7 +119,8 @@ def _prove(problem: Problem, solution: Solution | None, began: float, work: floa
         message = "The time limit passed. Raise time_limit" + (
             " for a tighter bound." if value < math.inf else "."
         )
-    if relative_gap(value, best) < -_TOLERANCE and solution and best - value > solution.truncation_error:
+    truncation = solution.truncation_error if solution else 0
+    if best - value > max(_TOLERANCE * abs(best), truncation):
         value, message = math.inf, "The bound came out below the best path, which is a fault in harvestopt."
     frame = pd.DataFrame(
         table, pd.RangeIndex(1, len(table) + 1, name="round"), ["cells", "boxes", "seconds", "bound"]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from harvestopt.models.arrays import TINY, Array
+from harvestopt.models.problem.layout import ROUNDING
 from harvestopt.models.problem.problem import depends_on_time
 from harvestopt.solvers.bound.boxes import IntervalEquations
 from harvestopt.solvers.bound.planes import Cells
@@ -56,7 +57,8 @@ def early_ranges(equations: IntervalEquations) -> list[Array]:
     timeline, ranges = equations.timeline, []
     low = high = timeline.initial
     for t in range(min(_EARLY_PERIODS, timeline.periods)):
-        cells = Cells(np.linspace(low, high, _CELLS[len(low)] + 1).T)
+        rounding = ROUNDING * np.maximum(np.abs(high), np.abs(timeline.initial))  # for sqrt(x - h) at x = h
+        cells = Cells(np.linspace(low, high + rounding, _CELLS[len(low)] + 1).T)
         low, high = _next_states(equations, cells, t, depends_on_time(timeline.problem))
         ranges.append(np.array([low, high]))
         if not np.isfinite(high - low).all():
@@ -82,7 +84,7 @@ def _next_states(equations: IntervalEquations, cells: Cells, t: int, varying: bo
         stop = np.fmax.reduce(np.hstack([certain[1], cells.edges[:, -1:]]), axis=1, keepdims=True)
         slack = _LOOSE * (stop - start)
         loose = ((low < start - slack) | (high > stop + slack)).any(axis=0)
-        loose &= cuts < _MOST_CUTS and loose.sum() < _MOST_BOXES
+        loose &= cuts < _MOST_CUTS and loose.sum() < min(_MOST_BOXES, equations.most_boxes / 2)
         least = np.minimum(least, low.min(axis=1, where=~loose, initial=np.inf))
         most = np.maximum(most, high.max(axis=1, where=~loose, initial=-np.inf))
         if not loose.any():

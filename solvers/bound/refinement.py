@@ -30,7 +30,6 @@ _GRIDS = {
 }  # by the number of states: cells on an axis, at first and at most
 # The narrowest control, in even cells of a state. At a smooth maximum many boxes come near deciding, but may be wide.
 _FINEST_NEAR, _FINEST_DECIDING = 1, 1 / 16
-_MOST_BOXES = 1_500_000  # about 1 GB
 _NEAR, _LEAST_RESOLVED = 0.02, 1e-4  # of an axis
 _SHARE_IN_LOG = 0.04  # of the evenly spaced cells, for each factor e
 _FORGOTTEN = 0.1  # on an infinite horizon, the weight that a round leaves to the one before
@@ -80,7 +79,7 @@ def rounds(equations: IntervalEquations, visited: Array) -> Iterator[Round]:
             boxes = equations.halved(boxes.chosen(feasible), importance[feasible] > 0, finest_control)
             following = len(boxes.cells) * (2**n if is_last else 1)
             yield Round(bound, cells.count, count, following * periods)
-            if following > _MOST_BOXES:
+            if following > equations.most_boxes:
                 return
         if cells.per_axis == most:
             return

@@ -50,7 +50,7 @@ class Bellman:
         self.problem, self.equations = chooser.transition.problem, equations_of(chooser.transition.problem)
         self.constrained = self.equations.constrains_states
         levels = math.prod(map(len, lattice_axes(chooser.transition, chooser.box, search.levels)))
-        rows = len(self.nodes) * levels * len(chooser.weights)
+        rows = len(self.nodes) * levels * chooser.outcomes.count
         # Where every period is alike, the lattice leads to the same places each time.
         alike = rows <= _MOST_KEPT_ROWS and not depends_on_time(self.problem)
         self._lattice = list(chooser.lattice(self.nodes, 0, search)) if alike else None
@@ -107,7 +107,9 @@ class Bellman:
             following = Located(
                 followed.following.corner[:, 0].T, [part[:, 0].T for part in followed.following.fractions]
             )
-            onward = discount * chooser.grid.expectation(following, defined[:, None] * chooser.weights)
+            onward = discount * chooser.grid.expectation(
+                following, defined[:, None] * followed.weights[:, 0].T
+            )
             reward = np.where(defined, followed.reward[0], value)
             for _ in range(int(periods_until(_EVALUATED_WEIGHT, discount))):
                 checkpoint()

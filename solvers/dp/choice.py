@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestopt.models.arrays import TINY, Array
+from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.problem.layout import Layout
-from harvestopt.models.problem.problem import equations_of
 from harvestopt.solvers.dp.grid import Grid, Located
-from harvestopt.solvers.dp.quadrature import Quadrature
+from harvestopt.solvers.dp.quadrature import Outcomes, Quadrature
 
 _ROWS_AT_ONCE = 250_000
 _MOST_VALUES = {1: 201, 2: 25, 3: 9}  # of a discrete control on the lattice, by the number of controls
@@ -61,6 +60,7 @@ class Trial(NamedTuple):
     impossible: Array  # by how much a stock or a constraint on the controls is broken
     margin: Array  # the worst violation of a constraint on the next states; negative if there is room
     following: Located  # by outcome first
+    weights: Array  # likewise
 
 
 class Choice(NamedTuple):
@@ -72,16 +72,7 @@ class Choice(NamedTuple):
 class Chooser:
     def __init__(self, transition: Transition, grid: Grid, box: Array, quadrature: Quadrature) -> None:
         self.transition, self.grid, self.box = transition, grid, box
-        problem, equations = transition.problem, equations_of(transition.problem)
-        self.draws, self.weights = quadrature.outcomes(problem.shocks)
-        distances = np.abs(self.draws - transition.means) / np.ptp(self.draws, axis=0).clip(TINY)
-        self._typical = int(distances.sum(axis=1).argmin())
-        self._guarded = [self._typical]  # the outcomes under which the constraints must hold
-        if problem.shocks and equations.constraints_meet_shocks:
-            extremes = list(product(*(shock.extremes() for shock in problem.shocks.values())))
-            self._guarded += range(len(self.draws), len(self.draws) + len(extremes))
-            self.draws = np.vstack([self.draws, extremes])
-            self.weights = np.pad(self.weights, (0, len(extremes)))
+        self.outcomes = Outcomes(transition, quadrature)
         # Each constraint is measured against its own range over the grid.
         sample, horizon = grid.nodes[:: len(grid.nodes) // 500 + 1], transition.problem.horizon
         self._slack_sizes = _sizes(transition.step(sample[:, None], box, 0, transition.means).slacks)
@@ -90,7 +81,7 @@ class Chooser:
     def lattice(self, states: Array, t: int, search: Search) -> Iterator[tuple[slice, Trial]]:
         """The trials of every level of the controls, for a stretch of the states at a time."""
         levels = np.array(list(product(*lattice_axes(self.transition, self.box, search.levels))))
-        count = max(1, _ROWS_AT_ONCE // (len(levels) * len(self.weights)))
+        count = max(1, _ROWS_AT_ONCE // (len(levels) * self.outcomes.count))
         for start in range(0, len(states), count):
             here = states[start : start + count]
             controls = np.broadcast_to(levels[:, None], (len(levels), len(here), levels.shape[1]))
@@ -132,16 +123,17 @@ class Chooser:
     def trial(self, states: Array, controls: Array, t: int) -> Trial:
         transition, widths = self.transition, self.grid.upper - self.grid.lower
         controls = transition.allowed_at(controls, t) if transition.problem._bounds else controls
-        step = transition.step(states, controls, t, self.draws[:, None, None])
-        reward, following = self._mean(step.reward), step.states
+        draws, weights = self.outcomes.at(states, controls, t)
+        step, guarded = transition.step(states, controls, t, draws), self.outcomes.guarded
+        reward, following = _mean(step.reward, weights), step.states
         impossible, margin = np.zeros(reward.shape), np.full(reward.shape, -1.0)
         # A bad draw may empty a stock; a control may not plan to.
         for k in np.flatnonzero(transition.stocks):
-            np.maximum(impossible, following[self._typical, ..., k] / -widths[k], out=impossible)
-        _raise_to_violations(impossible, step.slacks[self._guarded], self._slack_sizes)
+            np.maximum(impossible, following[self.outcomes.typical, ..., k] / -widths[k], out=impossible)
+        _raise_to_violations(impossible, step.slacks[guarded], self._slack_sizes)
         if len(self._floor_sizes):
             _raise_to_violations(
-                margin, transition.state_slacks(following[self._guarded], t + 1), self._floor_sizes
+                margin, transition.state_slacks(following[guarded], t + 1), self._floor_sizes
             )
         everything = (
             reward + impossible + margin + sum(following[..., k].sum(axis=0) for k in range(len(widths)))
@@ -149,7 +141,7 @@ class Chooser:
         if (undefined := ~np.isfinite(everything)).any():
             reward[undefined], impossible[undefined], margin[undefined] = np.nan, _IMPOSSIBLE, 1
         impossible = (impossible + _IMPOSSIBLE) * (impossible > 0)
-        return Trial(controls, reward, impossible, margin, self.grid.locate(following))
+        return Trial(controls, reward, impossible, margin, self.grid.locate(following), weights)
 
     def _best(
         self, trial: Trial, continuation: Continuation, safest: bool, rival: Choice | None = None
@@ -158,12 +150,12 @@ class Chooser:
         future, violation = trial.margin, trial.impossible
         if threatened := continuation.violation.max() > -1:
             future = np.maximum(
-                future, self._mean(self.grid.interpolate(continuation.violation, trial.following))
+                future, _mean(self.grid.interpolate(continuation.violation, trial.following), trial.weights)
             )
         if safest:
             value = -future
         else:
-            expected = self._mean(self.grid.interpolate(continuation.value, trial.following))
+            expected = _mean(self.grid.interpolate(continuation.value, trial.following), trial.weights)
             value = trial.reward + self.transition.problem.discount_factor * expected
             if threatened or len(self._floor_sizes):
                 violation = np.maximum(violation, future)
@@ -175,8 +167,11 @@ class Chooser:
             leaders = list(map(Choice, trial.controls, value, violation))
         return reduce(_better, [rival, *leaders] if rival else leaders)
 
-    def _mean(self, outcomes: Array) -> Array:
-        return outcomes[0] if len(outcomes) == 1 else np.tensordot(self.weights, outcomes, 1)
+
+def _mean(outcomes: Array, weights: Array) -> Array:
+    if weights.size > len(weights):
+        return np.asarray((weights * outcomes).sum(axis=0))
+    return outcomes[0] if len(outcomes) == 1 else np.tensordot(weights.ravel(), outcomes, 1)
 
 
 def _raise_to_violations(worst: Array, slacks: Array, sizes: Array) -> None:

@@ -1,18 +1,22 @@
 """The ranges of states and controls that a grid must cover, found in the problem's own units."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from harvestopt.models.arrays import Array
+from harvestopt.models.arrays import TINY, Array
+from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.compiled.transition import Transition, draw_shocks
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
 from harvestopt.models.problem.horizon import shown_periods
 from harvestopt.models.problem.naming import by_member
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, depends_on_time
+from harvestopt.solvers.dp.quadrature import Quadrature
 from harvestopt.solvers.search.lattice import control_box
 from harvestopt.solvers.search.survey import Survey
 
@@ -22,25 +26,64 @@ _UNHARVESTED = 20  # times the harvested range, past which an unharvested stock 
 _STILL_GROWING = 1.5  # in the last quarter of the run, over all before it
 _STATE_MARGIN = 0.02  # of an axis: a path so near its end calls for a wider one
 _CONTROL_MARGIN = 1e-3  # likewise, of the box of controls
+_MOST_STEPS = 5_000_000  # in listing the states that can be reached
+_DIGITS = 10  # to which two of those agree if they are the same
 _ROOM = 0.25  # of a state's size, on each side of the paths
 
 
-def trial_runs(transition: Transition, rule: Callable[[Array, int], Array]) -> tuple[Array, Array]:
-    """States and controls by period and run, from the initial state."""
+class Runs(NamedTuple):
+    """By period and run, from the initial state."""
+
+    states: Array
+    controls: Array
+    rewards: Array
+
+
+def trial_runs(transition: Transition, rule: Callable[[Array, int], Array], count: int | None = None) -> Runs:
+    """A few show where paths go. A given `count` is for a mean, so those runs are stratified."""
     problem = transition.problem
-    runs = _RUNS if problem.shocks else 1
-    states, controls = [np.tile(transition.initial, (runs, 1))], []
+    runs = (count or _RUNS) if problem.shocks else 1
+    states, controls, rewards = [np.tile(transition.initial, (runs, 1))], [], []
     for t in range(_periods(problem)):
-        taken, step = transition.realise(
-            states[-1], rule(states[-1], t), t, draw_shocks(problem.shocks, runs, 0, t)
+        checkpoint()
+        *_, taken, step = transition.realise(
+            states[-1],
+            rule(states[-1], t),
+            t,
+            draw_shocks(problem.shocks, runs, 0, t, stratified=bool(count)),
         )
         states.append(np.where(np.isfinite(step.states), step.states, states[-1]))
         controls.append(taken)
-    return np.array(states), np.array(controls)
+        rewards.append(step.reward)
+    return Runs(np.array(states), np.array(controls), np.array(rewards))
 
 
 def _periods(problem: Problem) -> int:
     return shown_periods(problem) if problem.horizon < np.inf else min(shown_periods(problem), _MOST_PERIODS)
+
+
+def reachable_states(transition: Transition, most: int) -> Array | None:
+    """All that can ever be reached, if the controls and the shocks have few values and these are at most so many."""
+    problem = transition.problem
+    if transition.continuous.any() or not all(shock.has_few_outcomes() for shock in problem.shocks.values()):
+        return None
+    draws, controls = Quadrature(1).outcomes(problem.shocks)[0], transition.discrete.values()
+    if math.prod(map(len, controls)) * len(draws) * most > _MOST_STEPS:
+        return None
+    levels = np.array(list(product(*controls)))[:, None]
+    known = latest = transition.initial[None]
+    for t in range(_periods(problem)):
+        step = transition.step(latest, levels, t, draws[:, None, None])
+        possible = (step.slacks >= 0).all(axis=-1) & ((step.states >= 0) | ~transition.stocks).all(axis=-1)
+        reached = np.vstack([known, step.states[possible & np.isfinite(step.states).all(axis=-1)]])
+        rounded = (reached / (np.abs(reached).max(axis=0) + TINY)).round(_DIGITS)
+        first = np.sort(np.unique(rounded, axis=0, return_index=True)[1])
+        count, known = len(known), reached[first]
+        if len(known) > most:
+            return None
+        if not len(latest := known if depends_on_time(problem) else known[count:]):
+            break
+    return known
 
 
 class Domain:
@@ -98,7 +141,7 @@ class Domain:
         )
 
     def _under(self, level: Array) -> Array:
-        states, _ = trial_runs(self.transition, lambda here, _: np.tile(level, (len(here), 1)))
+        states = trial_runs(self.transition, lambda here, _: np.tile(level, (len(here), 1))).states
         return states.reshape(-1, states.shape[-1])
 
     def _around(self, states: Array) -> Array:

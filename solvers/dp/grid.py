@@ -79,8 +79,13 @@ class Grid:
         )
 
 
-def graded(lower: Array, upper: Array, visited: Array, points: Sequence[int]) -> Grid:
-    """Two fifths of each axis's points spread evenly, and the rest around the states that paths visit."""
+def graded(
+    lower: Array, upper: Array, visited: Array, points: Sequence[int], exact: Array | None = None
+) -> Grid:
+    """Two fifths of each axis's points spread evenly, and the rest around the states that paths visit.
+
+    The `exact` states become nodes too, in place of those nearest to them, on each axis that has points enough.
+    """
     axes, spread = [], np.linspace(-1, 1, 101) ** 3
     for low, high, seen, count in zip(lower, upper, visited.T, points, strict=True):
         initial, seen = seen[0], np.quantile(seen, np.linspace(0, 1, 150))[:, None]
@@ -91,4 +96,13 @@ def graded(lower: Array, upper: Array, visited: Array, points: Sequence[int]) ->
         # Between a few quantiles the points are even, so that repeated states cannot pile them up.
         knots = np.unique(np.quantile(cloud, np.linspace(0, 1, max(25, count // 5))))
         axes.append(np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(knots)), knots))
-    return Grid(axes)
+    return Grid(axes if exact is None else list(map(_with_nodes, axes, exact.T)))
+
+
+def _with_nodes(axis: Array, wanted: Array) -> Array:
+    wanted = np.unique(wanted[(wanted > axis[0]) & (wanted < axis[-1])])
+    wanted = wanted[np.diff(wanted, prepend=axis[0]) > _ROUNDING * (axis[-1] - axis[0])]
+    if len(wanted) > len(axis):
+        return axis
+    nearest = np.rint(np.interp(wanted, axis, np.arange(len(axis)))).astype(int).clip(1, len(axis) - 2)
+    return np.union1d(np.delete(axis, nearest), wanted)

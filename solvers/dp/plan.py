@@ -15,7 +15,8 @@ from harvestopt.models.problem.naming import by_member
 from harvestopt.models.problem.problem import Problem, depends_on_time, equations_of
 from harvestopt.solvers.dp.bellman import TYPICAL_IMPROVEMENTS
 from harvestopt.solvers.dp.choice import Search, is_all_on_lattice, lattice_axes
-from harvestopt.solvers.dp.quadrature import Quadrature
+from harvestopt.solvers.dp.events import events_of
+from harvestopt.solvers.dp.quadrature import Quadrature, without_events
 from harvestopt.solvers.errors import NotApplicable
 
 EFFORT = 1e7  # trials of one control at one node under one outcome; a few seconds
@@ -59,7 +60,7 @@ def plan_for(problem: Problem, points: Any = None, nodes: Any = None, effort: fl
     search = Search({1: 25, 2: 9, 3: 5}[m], (12 if m == 1 else 8) if n == 1 else 4)
     trials, (least, most) = _trials(problem, search), _POINTS[n]
     quadrature = _quadrature(problem, nodes, affordable=_MOST_EFFORT * effort / EFFORT / (trials * least**n))
-    outcomes = quadrature.count(problem.shocks)
+    outcomes = quadrature.count(problem)
     per_node = outcomes * trials
     most = min(most, _MOST_POINTS_EACH_PERIOD) if finite else most
     counts = dict.fromkeys(problem.states, min(most, max(least, int((effort / per_node) ** (1 / n)))))
@@ -92,19 +93,21 @@ def _read_points(problem: Problem, points: Any) -> Mapping[str, int]:
 
 def _quadrature(problem: Problem, nodes: Any, affordable: float) -> Quadrature:
     """By default the finest whose outcomes are `affordable`, or else the coarsest."""
-    continuous = sum(not shock.has_few_outcomes() for shock in problem.shocks.values())
+    events = events_of(problem)
+    continuous = sum(not shock.has_few_outcomes() for shock in without_events(problem, events).values())
+    continuous = max(continuous, any(event.also_smooth for event in events))
     if nodes is None:
         choices = _USUAL.get(continuous, _USUAL[3])[len(problem.states) > 1 and continuous == 1 :]
-        fitting = [each for each in choices if each.count(problem.shocks) <= min(affordable, _USUAL_OUTCOMES)]
+        fitting = [each for each in choices if each.count(problem) <= min(affordable, _USUAL_OUTCOMES)]
         chosen = fitting[0] if fitting else choices[-1]
     else:
         count = fields.whole_number(nodes, "nodes", least=3)
         limits.require_at_most(count, _MOST_NODES, "nodes", "Use fewer.")
         points = min(max(2 ** math.ceil(3 * math.log2(count)), _FEWEST_SHARED), _MOST_OUTCOMES)
         chosen = Quadrature(count, points if continuous > 2 and count > 3 else 0)
-        while chosen.count(problem.shocks) > _MOST_OUTCOMES and chosen.sobol_points > _FEWEST_SHARED:
+        while chosen.count(problem) > _MOST_OUTCOMES and chosen.sobol_points > _FEWEST_SHARED:
             chosen = Quadrature(count, chosen.sobol_points // 2)
-    if (outcomes := chosen.count(problem.shocks)) > _MOST_OUTCOMES:
+    if (outcomes := chosen.count(problem)) > _MOST_OUTCOMES:
         raise NotApplicable(
             f"The shocks have {outcomes:,} joint outcomes, and a grid can take {_MOST_OUTCOMES:,}. "
             f"Merge some, or use fewer nodes. {_INSTEAD}"

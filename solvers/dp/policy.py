@@ -96,6 +96,7 @@ class Policy(Printable):
     _violations: Array
     _controls: Array
     _sobol_points: int = 0
+    _earnings: str = ""  # a sentence on what it earned when it was simulated
 
     def __post_init__(self) -> None:
         for name in ("_box", "_values", "_violations", "_controls"):  # a saved policy comes back as tuples
@@ -147,7 +148,7 @@ class Policy(Printable):
                 + (" The table is for the first period." if math.isfinite(problem.horizon) else ""),
                 f"Bellman residual {self.bellman_residual:.0e}; change under refinement {self.refinement_change:.0e}; "
                 f"{f'{self.outside_share:.1%} of' if self.outside_share else 'no'} trial runs leave the grid.",
-                *self.warnings,
+                *filter(None, [self._earnings, *self.warnings]),
             ]
         )
 

@@ -3,16 +3,21 @@
 One or two continuous shocks get a product of Gauss rules. With more, such a product can afford only three nodes each,
 and a policy then learns to exploit the gaps between them. So they share the points of a Sobol' sequence, on which each
 shock takes as many different values as there are points. A discrete shock has all its outcomes either way.
+A shock that enters through a condition is left to `events`.
 """
 
+import math
 from collections.abc import Mapping
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from harvestopt.models.arrays import Array
+from harvestopt.models.arrays import TINY, Array
+from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.inputs.shocks import Shock
+from harvestopt.models.problem.problem import Problem, equations_of
+from harvestopt.solvers.dp.events import Event, Pieces, events_of
 
 _PARTS = 32  # of a point's share of the probability, over which its value is averaged
 
@@ -25,13 +30,16 @@ class Quadrature(NamedTuple):
         odd = 2 * self.nodes // 3 | 1  # so that a node stays in the middle
         return Quadrature(min(odd, self.nodes - 1) or 1, self.sobol_points // 2)
 
-    def count(self, shocks: Mapping[str, Shock]) -> int:
+    def count(self, problem: Problem) -> int:
         """Of the outcomes, without listing them."""
+        events = events_of(problem)
+        shocks = without_events(problem, events)
         separate = [shock for shock in shocks.values() if not self._shares_points(shock)]
         count = self.sobol_points if len(separate) < len(shocks) else 1
-        for shock in separate:
-            count *= len(shock.quadrature(self.nodes)[0])
-        return count
+        count *= math.prod(len(shock.quadrature(self.nodes)[0]) for shock in separate)
+        return count * math.prod(
+            event.pieces() * (self.nodes if event.also_smooth else 1) for event in events
+        )
 
     def outcomes(self, shocks: Mapping[str, Shock]) -> tuple[Array, Array]:
         """A row of independent shocks for each outcome, and the weights."""
@@ -48,6 +56,48 @@ class Quadrature(NamedTuple):
 
     def _shares_points(self, shock: Shock) -> bool:
         return self.sobol_points > 0 and not shock.has_few_outcomes()
+
+
+def without_events(problem: Problem, events: list[Event]) -> dict[str, Shock]:
+    return {
+        name: shock for name, shock in problem.shocks.items() if all(name != each.shock for each in events)
+    }
+
+
+class Outcomes:
+    """Those that `Chooser` averages over, and those under which the constraints must hold, which may weigh nothing."""
+
+    def __init__(self, transition: Transition, quadrature: Quadrature) -> None:
+        problem = transition.problem
+        events = events_of(problem)
+        shocks = without_events(problem, events)
+        draws, self._weights = quadrature.outcomes(shocks)
+        self._draws = np.tile(transition.means, (len(draws), 1))
+        self._draws[:, np.isin(list(problem.shocks), list(shocks))] = draws
+        self._pieces = [Pieces(transition, event, quadrature.nodes) for event in events]
+
+        distances = np.abs(self._draws - transition.means) / np.ptp(self._draws, axis=0).clip(TINY)
+        self.typical = int(distances.sum(axis=1).argmin())
+        self._unweighted = self._draws[[self.typical] if events else []]
+        if problem.shocks and equations_of(problem).constraints_meet_shocks:
+            extremes = list(product(*(shock.extremes() for shock in problem.shocks.values())))
+            self._unweighted = np.vstack([self._unweighted, extremes])
+        self.guarded = list(range(-len(self._unweighted), 0))
+        if events:
+            self.typical = self.guarded[0]
+        else:
+            self.guarded.append(self.typical)
+        self.count = quadrature.count(problem) + len(self._unweighted)
+
+    def at(self, states: Array, controls: Array, t: int) -> tuple[Array, Array]:
+        """The draws and their weights, by outcome, control and state. Where all are alike those axes have one entry."""
+        draws, weights = self._draws[:, None, None], self._weights[:, None, None]
+        for pieces in self._pieces:
+            draws, weights = pieces.spread(states, controls, t, draws, weights)
+        if count := len(self._unweighted):
+            more = np.broadcast_to(self._unweighted[:, None, None], (count, *draws.shape[1:]))
+            return np.concatenate([draws, more]), np.concatenate([weights, np.zeros(more.shape[:-1])])
+        return draws, weights
 
 
 def _sobol(shocks: Mapping[str, Shock], count: int) -> Array:

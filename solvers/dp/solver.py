@@ -99,7 +99,7 @@ def _rolled_out(policy: Policy, stage: Stage) -> Path:
         here = states[t : t + 1]
         steady = infinite and t and np.allclose(here, states[t - 1], rtol=_STEADY, atol=0)
         wanted = controls[t - 1 : t] if steady else policy._choose(here, t).controls
-        taken, step = transition.realise(here, wanted, t, transition.means[None])
+        *_, taken, step = transition.realise(here, wanted, t, transition.means[None])
         controls[t], states[t + 1] = taken[0], step.states[0]
     return Path(states, controls)
 

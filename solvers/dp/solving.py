@@ -2,9 +2,11 @@
 
 The Bellman equation is solved on a coarse grid first, which is widened until the policy's own paths and controls fit
 inside it. The final grid has twice the points, placed where those paths go. Their difference measures the error.
+Last, the policy is simulated, and must earn what it claims.
 """
 
 import logging
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -17,7 +19,8 @@ from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.problem.problem import Problem, require_controls, require_problem
 from harvestopt.solvers.dp.bellman import Bellman, Tables
 from harvestopt.solvers.dp.choice import Choice, Chooser, Continuation, precise_search
-from harvestopt.solvers.dp.domain import Domain, trial_runs
+from harvestopt.solvers.dp.domain import Domain, reachable_states, trial_runs
+from harvestopt.solvers.dp.earnings import with_earnings_checked
 from harvestopt.solvers.dp.grid import graded
 from harvestopt.solvers.dp.plan import Plan, plan_for
 from harvestopt.solvers.dp.policy import FEASIBLE, Policy, look_up
@@ -74,7 +77,7 @@ def feedback(
     plan, seconds = plan_for(problem, points, nodes), clock.read_time_limit(time_limit)
     try:
         with clock.limited_to(seconds):
-            return solve_policy(problem, plan, ranges)[0]
+            return with_earnings_checked(solve_policy(problem, plan, ranges)[0])
     except clock.OutOfTime:
         raise SolveError(
             f"The time limit of {seconds:g} s passed. Raise time_limit, or use fewer points."
@@ -85,10 +88,10 @@ def feedback(
 def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Policy, list[float]]:
     """The policy, and the residual after each pass over the final grid."""
     transition = Transition(problem)
-    domain = Domain(transition, ranges)
+    domain, exact = Domain(transition, ranges), reachable_states(transition, math.prod(plan.points))
 
     def solved(plan: Plan, before: tuple[Chooser, Tables] | None) -> tuple[Chooser, Tables, Array, Array]:
-        grid = graded(domain.states[0], domain.states[1], domain.visited, plan.points)
+        grid = graded(domain.states[0], domain.states[1], domain.visited, plan.points, exact)
         log.info("dynamic programming on %s nodes", f"{len(grid.nodes):,}")
         guess = before and before[0].grid.interpolate(before[1].values[0], before[0].grid.locate(grid.nodes))
         chooser = Chooser(transition, grid, domain.controls, plan.quadrature)
@@ -96,7 +99,7 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
         return (
             chooser,
             tables,
-            *trial_runs(transition, partial(look_up, grid, tables.controls, list(transition.discrete))),
+            *trial_runs(transition, partial(look_up, grid, tables.controls, list(transition.discrete)))[:2],
         )
 
     if problem.horizon < np.inf:

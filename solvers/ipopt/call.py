@@ -1,7 +1,10 @@
 """One run of IPOPT."""
 
-from collections.abc import Mapping
+import signal
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from enum import Enum, auto
+from threading import current_thread, main_thread
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,6 +94,7 @@ class _Solver(cyipopt.Problem):
 class _Callbacks(ScaledProgram):
     history: list[float]
     dropped_exceptions: Mapping[str, Any]
+    interrupts: list[object]
     floor: Array | float
     below_floor = False
 
@@ -100,7 +104,7 @@ class _Callbacks(ScaledProgram):
         if iteration:
             self.history.append(max(primal, dual))
         self.below_floor = iteration >= _PATIENCE and bool((self.point(self.latest) < self.floor).any())
-        return not (expired() or self.dropped_exceptions or self.below_floor)
+        return not (expired() or self.interrupts or self.dropped_exceptions or self.below_floor)
 
 
 class Ipopt:
@@ -134,10 +138,8 @@ class Ipopt:
         options |= _WITH_INEQUALITIES if scaled.row_upper.any() else {}
         for name, value in {**options, **self.options}.items():
             _set_option(solver, name, value)
-        result, report = solver.solve(
-            start,
-            *(() if warm is None else scaled.warm_start(warm)),
-        )
+        with _interrupt_deferred() as scaled.interrupts:
+            result, report = solver.solve(start, *(() if warm is None else scaled.warm_start(warm)))
         for _, error, _ in scaled.dropped_exceptions.values():
             raise error
         if report["status"] == _OUT_OF_MEMORY:
@@ -148,6 +150,22 @@ class Ipopt:
             )
         ending = Ending.FAILED if scaled.below_floor else _ENDINGS.get(report["status"], Ending.FAILED)
         return Iterate(scaled.point(result), scaled.multipliers(report["mult_g"]), none, ending)
+
+
+@contextmanager
+def _interrupt_deferred() -> Iterator[list[object]]:
+    """Ctrl-C is raised once IPOPT has stopped. Inside a callback it would leave IPOPT to read arrays never filled."""
+    interrupts: list[object] = []
+    if current_thread() is not main_thread() or not callable(handler := signal.getsignal(signal.SIGINT)):
+        yield interrupts
+        return
+    signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
+    try:
+        yield interrupts
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if interrupts:
+            handler(signal.SIGINT, None)
 
 
 def _infeasibility_limit(scaled: ScaledProgram, start: Array) -> Options:

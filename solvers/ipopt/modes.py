@@ -11,9 +11,12 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Program, maxima, sums
-from harvestopt.models.nlp.stagewise import as_path
+from harvestopt.models.indexed.names import split_lag
+from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program, maxima, sums
+from harvestopt.models.nlp.stagewise import as_path, as_point
 from harvestopt.models.problem.layout import nearest
+from harvestopt.models.problem.thresholds import opposite_of, ties_of
+from harvestopt.models.simulation.replay import on_its_sides
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.transcribe.reader import Reading
 
@@ -31,9 +34,10 @@ def with_modes_held(program: Program, reading: Reading, point: Array) -> Program
     return program.with_bounds(lower, upper)
 
 
-def with_margins(program: Program, margins: Array) -> Program:
-    """Each row must be at least its margin."""
-    rows = replace(program.rows, offset=program.rows.offset - margins)
+def with_margins(program: Program, margins: Array, equalities: Indices | None = None) -> Program:
+    """Each row must be at least its margin, and those among the `equalities` just that."""
+    rows = replace(program.rows, offset=program.rows.offset - margins, kind=program.rows.kind.copy())
+    rows.kind[[] if equalities is None else equalities] = Kind.EQUALITY
     result = Program(program.variables, rows, program.linear, program.blocks, program.discount_factor)
     result.widths = program.widths
     return result
@@ -53,13 +57,22 @@ class Modes:
         self._column = np.full(len(rows.kind), -1)
         self._movable = np.zeros(len(rows.kind), bool)
         self._pinning = np.empty(0, np.intp)  # in the latest smooth program
+        self._tied = np.empty((2, 0), np.intp)  # likewise: the rows of a >= b and of a <= b, where both hold
+        self._pairs = [self._tied]  # those rows, wherever both exist
+        lags = [lag for lag in stage.problem._lags if split_lag(lag)[0] in stage.problem.controls]
+        variables = reading.program.variables
+        self._is_stock = variables.is_state & ~np.isin(variables.name, lags)
         for group, times in stage.threshold_groups:
+            in_time = (rows.period >= times.start) & (rows.period < times.stop)
+            rows_of = {
+                each.comparison: np.flatnonzero((rows.name == each.side.text) & in_time) for each in group
+            }
+            for tie in ties_of(group):
+                pair = [rows_of[tie.comparison], rows_of[opposite_of(tie) or 0.0]]
+                _, *places = np.intersect1d(rows.period[pair[0]], rows.period[pair[1]], return_indices=True)
+                self._pairs.append(np.array([own[place] for own, place in zip(pair, places, strict=True)]))
             for threshold in group:
-                own = (
-                    (rows.name == threshold.side.text)
-                    & (rows.period >= times.start)
-                    & (rows.period < times.stop)
-                )
+                own = rows_of[threshold.comparison]
                 self._column[own] = [reading.conditions[threshold.text, t] for t in rows.period[own]]
                 self._movable[own] = threshold.movable
 
@@ -86,24 +99,36 @@ class Modes:
         point[idle] = np.clip(0, variables.lower, variables.upper)[idle]
         of_states, of_controls = (
             row_sizes(program, point, sizes, variables.free & kind)
-            for kind in (variables.is_state, ~variables.is_state)
+            for kind in (self._is_stock, ~self._is_stock)
         )
-        # Controls are reproduced exactly, and may have no room for a margin, as with h > 0 false.
+        # Controls and their lags are reproduced exactly, and may have no room for a margin, as with h > 0 false.
         exactly_on = (
             (of_states == 0) & (program.values(point, exact=True) == 0) & self._on_a_closed_side(point)
         )
         margins = np.where(exactly_on, 0, MARGIN * (of_states + of_controls))
         # Where nothing continuous can move a threshold, its row could only be degenerate.
         margins = np.where(self._movable, margins, -1 - of_states - of_controls)
+        # Between a >= b and a <= b there is no room at all, so the first is an equality and the second is idle.
+        pairs = np.hstack(self._pairs)
+        self._tied = first, second = pairs[:, (point[self._column[pairs]] == 1).all(axis=0)]
+        margins[first], margins[second] = 0, (-1 - of_states - of_controls)[second]
+        exactly_on[self._tied] = False
         self._pinning = self._pinning_entries(program, point, exactly_on & self._movable)
         held = idle | np.isin(np.arange(len(point)), program.jacobian_columns[self._pinning])
         program = program.with_bounds(
             np.where(held, point, variables.lower), np.where(held, point, variables.upper)
         )
-        return with_margins(program, margins * self.threshold_rows)
+        return with_margins(program, margins * self.threshold_rows, equalities=first)
 
     def with_multipliers_of_held_rows(self, solved: Conditions) -> Conditions:
-        """A row that pins controls to their bounds was kept from IPOPT. It bears what those bounds cannot."""
+        """A row that pins controls to their bounds was kept from IPOPT. It bears what those bounds cannot.
+
+        The multiplier of a == b goes to a >= b or to a <= b, by its sign.
+        """
+        if self._tied.size:
+            multipliers = solved.multipliers.copy()
+            multipliers[self._tied] = np.maximum(multipliers[self._tied[0]] * [[1], [-1]], 0)
+            solved = Conditions(solved.program, solved.point, multipliers)
         if not len(entries := self._pinning):
             return solved
         program = solved.program
@@ -112,9 +137,18 @@ class Modes:
         return Conditions(program, solved.point, solved.multipliers + borne)
 
     def without_rounding(self, point: Array, start: Array, sizes: Array) -> Array:
-        """The start's exact values, such as an age in whole years, where the solution has them but for rounding."""
+        """With the start's exact values, such as an age in whole years, and exactly on the sides that were chosen."""
+        if not self.reading.conditions:
+            return point
         same = np.abs(point - start) <= _ROUNDING * np.where(start == 0, sizes, np.abs(start))
-        return np.where(same, start, point) if self.reading.conditions else point
+        point, stage = np.where(same, start, point), self.stage
+        if thresholds := stage.equations.thresholds:
+            columns = [
+                [self.reading.conditions[each.text, t] for each in thresholds] for t in range(stage.periods)
+            ]
+            exact = as_point(on_its_sides(stage, as_path(stage, point), point[columns] == 1))
+            point[: len(exact)] = exact
+        return point
 
     def crossed(self, program: Program, point: Array, multipliers: Array, sizes: Array) -> Array | None:
         """The point with the other side chosen, where a threshold binds and the jump does not lower the Lagrangian."""

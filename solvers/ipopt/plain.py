@@ -7,12 +7,12 @@ from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Program
 from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.ipopt.barrier import with_floors_relaxed
-from harvestopt.solvers.ipopt.call import Ending, Ipopt
+from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
 from harvestopt.solvers.ipopt.polish import polish
+from harvestopt.solvers.schedule import KINK_WIDTHS, predict
 
 # The start is far from the optimum, where the settings for a path would take many short steps.
 _OPTIONS = {"mu_strategy": "adaptive", "theta_max_fact": 1e4}
-_KINK_WIDTHS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 
 
 def maximise(program: Program, point: Array, multipliers: Array | None = None) -> Conditions | None:
@@ -22,16 +22,24 @@ def maximise(program: Program, point: Array, multipliers: Array | None = None) -
         program.kink_scales(point, sizes),
         variables.is_state & variables.free & (variables.lower == 0),
     )
-    for width in _KINK_WIDTHS if program.has_kinks else _KINK_WIDTHS[-1:]:
+    widths, optima = KINK_WIDTHS[2:] if program.has_kinks else KINK_WIDTHS[-1:], list[Array]()
+    for width in widths:
         rounded = program.rounded(scales, width)
-        iterate = with_floors_relaxed(
-            Ipopt(_OPTIONS if multipliers is None else {}), rounded, point, sizes, multipliers, relaxed
-        )
-        if iterate.ending is not Ending.CONVERGED and multipliers is None:
+        # At a sharp kink the barrier wanders off, while Newton's method converges from a prediction.
+        conditions = None
+        if optima and multipliers is not None:
+            conditions = polish(rounded, Iterate(predict(optima, widths), multipliers, relaxed))
+        if conditions is None or conditions.kkt_error > FEASIBILITY_TOLERANCE:
+            ipopt = Ipopt(_OPTIONS if multipliers is None else {})
+            iterate = with_floors_relaxed(ipopt, rounded, point, sizes, multipliers, relaxed)
+            if iterate.ending is not Ending.CONVERGED and multipliers is None:
+                return None
+            conditions = polish(rounded, iterate)
+        if conditions.kkt_error > FEASIBILITY_TOLERANCE and (optima or not program.has_kinks):
             return None
-        conditions = polish(rounded, iterate)
         point, multipliers = (
             np.clip(conditions.point, variables.lower, variables.upper),
             conditions.multipliers,
         )
-    return conditions if conditions.kkt_error <= FEASIBILITY_TOLERANCE else None
+        optima.append(point)
+    return conditions

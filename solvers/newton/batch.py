@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harvestopt.models.arrays import Array, Indices
+from harvestopt.models.arrays import Array, Indices, Mask
 from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.interpreter import Interpreter
@@ -63,10 +63,12 @@ class BatchSolver:
         return BatchSolver, (self.base, self.inputs, self.size)
 
     @np.errstate(all="ignore")
-    def solve(self, problems: Sequence[Problem], guesses: Array | None = None) -> list[Optimum | None]:
+    def solve(
+        self, problems: Sequence[Problem], guesses: Array | None = None, searched: Mask | None = None
+    ) -> list[Optimum | None]:
         """The optimum of each, or nothing where this quick way does not certify one.
 
-        `guesses` are states and controls by time, to start from.
+        `guesses` are states and controls by time, to start from. Those that have been `searched` need no search now.
         """
         alike: dict[tuple[float, float, bytes], list[int]] = {}
         for number, problem in enumerate(problems):
@@ -86,7 +88,9 @@ class BatchSolver:
             for start in range(count):
                 batch = numbers[start::count]  # so that a grid's neighbours are in successive batches
                 found = batches.solve(
-                    [problems[k] for k in batch], None if guesses is None else guesses[batch]
+                    [problems[k] for k in batch],
+                    None if guesses is None else guesses[batch],
+                    np.zeros(len(batch), bool) if searched is None else searched[batch],
                 )
                 for index, optimum in found:
                     optima[batch[index]] = optimum
@@ -116,16 +120,16 @@ class _Batches:
         self.levels = distinct_levels(self.survey)
         self.known: Known | None = None
 
-    def solve(self, problems: list[Problem], guesses: Array | None) -> Iterator[tuple[int, Optimum]]:
+    def solve(
+        self, problems: list[Problem], guesses: Array | None, searched: Mask
+    ) -> Iterator[tuple[int, Optimum]]:
         stage, n = self.stage, self.stage.state_count
         initial = np.array([list(problem.states.values()) for problem in problems])
         data = np.array([stage.data_of(problem) for problem in problems])
         rows, at_least, visited = best_constants(stage, self.levels, initial, data)
-        if guesses is None:
-            increasing, abrupt = returns_of(stage, visited, control_box(self.survey), data)
-        else:  # a plan that continues an earlier one has had its search
+        increasing, abrupt = returns_of(stage, visited, control_box(self.survey), data) & ~searched
+        if guesses is not None:
             rows[:, :, : guesses.shape[2]], rows[:, 0, :n] = guesses, initial
-            increasing = abrupt = np.zeros(len(rows), bool)
         # An absent stock, and a thorough search, are left to `solve`.
         live = np.flatnonzero((np.abs(rows[:, :, :n]).max(axis=1).min(axis=1) > 0) & ~abrupt)
         warm = ~increasing[live] & (guesses is None)

@@ -11,7 +11,9 @@ import numpy as np
 from harvestopt.models.arrays import TINY, Array, Indices
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.problem.thresholds import Threshold, ties_of
 from harvestopt.models.problem.timeline import Path
+from harvestopt.models.simulation.replay import onto_threshold
 
 _LEAST_PATHS, _MOST_PATHS = 12, 6000
 _LEAST_SHARE = 0.03  # of the first period's paths, for periods that weigh next to nothing
@@ -22,6 +24,7 @@ _CONTENDERS = 20  # for each path that goes on: how many of the best compete for
 _REFINEMENTS = (4, 16)  # of the cells along each axis
 _FEW_PATHS = 100  # too few to spend on the finest cells
 _LEAST_CROWDING, _MOST_CROWDING = 0.5, 8  # these limit how fast the cells change from one period to the next
+_MOST_TIES = 8
 _SLOTS_PER_PATH = 16  # in the hash table of cells
 
 
@@ -38,6 +41,9 @@ def beam_search(
     It simulates about so many `steps` in the first period. If the levels end before the horizon, `rest` are the
     controls from there on.
     """
+    ties = ties_of(stage.equations.thresholds)[:_MOST_TIES] if stage.continuous.any() else []
+    if ties:  # no lattice meets h == h[t-1], so each such equality gets a level of its own
+        levels = np.concatenate([levels, levels[[0] * len(ties)]])
     n, discount, count = stage.state_count, stage.problem.discount_factor, len(levels)
     capacities = np.clip(steps / count * shares_of_effort(stage), _LEAST_PATHS, _MOST_PATHS).astype(int)
     capacities = capacities[: levels.shape[1]]
@@ -49,9 +55,11 @@ def beam_search(
         checkpoint()
         rows = np.empty((len(states), count, width + stage.data.shape[1]))
         rows[:, :, :n], rows[:, :, n:width], rows[:, :, width:] = states[:, None], levels[:, t], stage.data[t]
+        if ties:
+            rows[:, -len(ties) :] = _tied(stage, rows[:, -len(ties) :], ties, t)
         rows = rows.reshape(-1, rows.shape[2])
         outputs = stage.step.exact(rows)
-        states = outputs[:, :n]
+        states = stage.emptied(outputs[:, :n], rows[:, :n])
         # In current value, measured from the leader and capped, so that it cannot overflow.
         earned = np.maximum((earned - earned.max()).repeat(count) + outputs[:, n], _HOPELESS) / discount
         last, final = t == len(capacities) - 1, t == stage.periods - 1
@@ -72,14 +80,22 @@ def beam_search(
             [value[alive].argmax()] if last else cells.leaders(states[alive], value[alive], capacity)
         ]
         states, earned = states[survivors], earned[survivors]
-        choices.append(survivors)
+        choices.append((survivors // count, rows[survivors, n:width]))
 
     controls, index = np.empty(levels.shape[1:]), 0
     for t in reversed(range(len(controls))):
-        index, level = divmod(int(choices[t][index]), count)
-        controls[t] = levels[level, t]
+        parents, taken = choices[t]
+        index, controls[t] = parents[index], taken[index]
     controls = controls if rest is None else np.vstack([controls, rest])
     return Path(stage.forward(controls)[0], controls)
+
+
+def _tied(stage: Stage, rows: Array, ties: list[Threshold], t: int) -> Array:
+    """The rows, by path and tie, each with its controls moved to meet that tie and all those before it."""
+    for k, tie in enumerate(ties):
+        own = rows[:, k:].reshape(-1, rows.shape[2])
+        rows[:, k:] = onto_threshold(stage, tie, own, t).reshape(len(rows), -1, rows.shape[2])
+    return rows
 
 
 def _arrived(stage: Stage, rows: Array, states: Array, t: int) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.transition import called, compiled, period_data
+from harvestopt.models.compiled.transition import as_observed, called, compiled, period_data
 from harvestopt.models.errors import ProblemError, first_few
 from harvestopt.models.indexed.names import split_lag
 from harvestopt.models.problem.equations import problem_constants, problem_series
@@ -19,16 +19,12 @@ class CompiledRule(Decider):
 
     def __init__(self, text: RuleText, observed: Sequence[str] = ()) -> None:
         problem, self.text, self.numbers = text.problem, text, np.empty(0)
-        errors = {name: f"error in {name}" for name in observed}
-        definitions = {
-            name: ("*", tree, errors[name]) if name in errors else tree
-            for name, tree in text.definitions.items()
-        }
+        errors, definitions = as_observed(text.definitions, observed)
         followed = [name for name in text.lags.values() if not split_lag(name)[1]]
         seen = [name for name in followed if name not in text.later]
         self.remembers = [name for name in followed if name in text.later]
         self._misreported = {
-            k: list(errors).index(name) for k, name in enumerate(self.remembers) if name in errors
+            k: observed.index(name) for k, name in enumerate(self.remembers) if name in observed
         }
         sources = [*text.lags, *seen, *self.remembers]
         self._next_lags = [sources.index(name) for name in text.lags.values()]
@@ -37,9 +33,9 @@ class CompiledRule(Decider):
         self.columns = {
             name: k for k, name in enumerate(names) if name in text.used and name not in text.lags
         }
-        inputs = [*self.columns, *text.lags, *errors.values(), *map(own, text.ranges), *self._series, "t"]
+        inputs = [*self.columns, *text.lags, *errors, *map(own, text.ranges), *self._series, "t"]
         self._function = compiled([*text.trees, *seen], definitions, inputs, problem_constants(problem))
-        self._is_missed = bool(self.columns and errors) and not text.used & errors.keys()
+        self._is_missed = bool(self.columns and errors) and text.used.isdisjoint(observed)
         layout = Layout(problem)
         self._lower, self._upper = layout.lower, layout.upper
 

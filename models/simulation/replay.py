@@ -1,0 +1,87 @@
+"""A plan's controls followed from the initial state, as `simulate` follows them, and held against the plan.
+
+A solver meets the dynamics only to rounding. That is harmless unless a condition turns on it, as h == h[t-1] does, or
+the path is so unstable that rounding grows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestopt.models.arrays import TINY, Array, Mask, with_columns
+from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.expressions.kinks import SHARP
+from harvestopt.models.problem.thresholds import Threshold
+from harvestopt.models.problem.timeline import Path
+
+_DEPARTED = 1e-4  # of a state's or a reward's largest value
+_ROUNDING = 1e-12  # likewise
+_NUDGE = 1e-8  # likewise: the most that a plan is changed by to make it replay
+_NEWTON_STEPS = 3
+
+
+class Replay(NamedTuple):
+    objective: float  # NaN if the path breaks down
+    departure: int | None  # the first period whose reward or next state is not the plan's
+    by_a_jump: bool  # up to then it was the plan, but for rounding
+
+
+@np.errstate(all="ignore")
+def replay(stage: Stage, plan: Path) -> Replay:
+    path = Path(stage.forward(plan.controls)[0], plan.controls)
+    rewards, planned = stage.rewards(path), stage.rewards(plan)
+    drift = _distances(path.states, plan.states)
+    departed = ~(
+        np.maximum(np.append(drift[1:], 0), _distances(rewards[:, None], planned[:, None])) <= _DEPARTED
+    )
+    period = int(departed.argmax()) if departed.any() else None
+    return Replay(
+        float(stage.weights @ rewards), period, period is not None and bool(drift[period] <= _ROUNDING)
+    )
+
+
+def _distances(values: Array, planned: Array) -> Array:
+    """By time, relative to each column's largest value."""
+    return np.asarray((np.abs(values - planned) / (np.abs(planned).max(axis=0) + TINY)).max(axis=1))
+
+
+@np.errstate(all="ignore")
+def on_its_sides(stage: Stage, plan: Path, sides: Mask) -> Path:
+    """The plan, changed by rounding so that each period's comparisons come out as `sides` says when it is replayed."""
+    thresholds, n = stage.equations.thresholds, stage.state_count
+    comparisons = stage.kernel([threshold.comparison for threshold in thresholds], 1).exact
+    rows, replayed = stage.rows(plan), stage.rows(Path(stage.forward(plan.controls)[0], plan.controls))
+    movable = np.array([threshold.movable for threshold in thresholds])
+
+    def are_wrong(rows: Array, sides: Mask) -> Mask:
+        return np.asarray((comparisons(rows) == ~sides) & movable)
+
+    if not (are_wrong(rows[:-1], sides).any() or are_wrong(replayed[:-1], sides).any()):
+        return plan
+    leeway = _NUDGE * np.abs(rows).max(axis=0)
+    for t in range(stage.periods):
+        row = rows[t : t + 1]
+        for k in np.flatnonzero(are_wrong(row, sides[t])):
+            moved = onto_threshold(stage, thresholds[k], row, t)
+            row[:] = np.where(np.abs(moved - row) <= leeway, moved, row)
+        following = stage.emptied(stage.step.exact(row)[0, :n], row[0, :n])
+        rows[t + 1, :n] = np.where(
+            np.abs(following - rows[t + 1, :n]) <= leeway[:n], following, rows[t + 1, :n]
+        )
+    return Path(rows[:, :n], rows[:-1, n : n + stage.control_count])
+
+
+def onto_threshold(stage: Stage, threshold: Threshold, rows: Array, t: int) -> Array:
+    """The rows, each with the control that moves the threshold most set, within its bounds, to make the sides equal."""
+    kernel, n, rows = stage.kernel([threshold.gap], len(rows)), stage.state_count, rows.copy()
+    controls, jacobian, each = rows[:, n : n + stage.control_count], kernel.jacobian, np.arange(len(rows))
+    own = np.flatnonzero(np.isin(jacobian.j, n + np.flatnonzero(stage.continuous)))
+    for _ in range(_NEWTON_STEPS if len(own) else 0):
+        if not (gaps := kernel.exact(rows)[:, 0]).any():
+            break
+        slopes = jacobian.values(with_columns(rows, np.full(kernel.kinks, SHARP)))[:, own]
+        steepest = np.abs(slopes).argmax(axis=1)
+        steps = np.nan_to_num(gaps / slopes[each, steepest], posinf=0, neginf=0)
+        controls[each, jacobian.j[own[steepest]] - n] -= steps
+        np.clip(controls, *stage.bounds[:, t], out=controls)
+    return rows
