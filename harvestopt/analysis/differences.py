@@ -6,7 +6,8 @@ halved until those at fault are found. Their derivatives are then taken from the
 
 import math
 import time
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ _STEP = 1e-5  # of an input
 _AGREEMENT = 1e-3  # of the change in the objective
 _NOISE = 1e-11  # of the objective's terms
 _SMOOTH = 0.05  # the most that a slope may differ at a step ten times as long
+_CURVED = 1e-3  # or by so much of the objective over the input, where the slope itself is about zero
 _LEAST_SECONDS, _SOLVES = 20, 20  # the time allowed: so long, or as long as so many solves
 _UNCONFIRMED = "not confirmed: it may be one-sided, and the time for solving again ran out"
 
@@ -61,6 +63,7 @@ class _Differences:
             list(table.index),
         )
         self.derivatives, self.values = table["derivative"].to_numpy(), table["value"].to_numpy()
+        self._changes: dict[tuple[float, ...], float] = {}
         self.seconds = max(_LEAST_SECONDS, _SOLVES * solution.seconds)
         self.deadline = time.monotonic() + self.seconds
         self.size = float(solution.to_frame()["reward"].abs().max()) + abs(solution.objective)
@@ -114,28 +117,28 @@ class _Differences:
 
     def _slope(self, k: int, side: int) -> float | str:
         """From that side, extrapolated from two steps to none; or why there is none."""
-        steps = side * self.steps[k] * np.array([1, 10])
-        near, far = (self._change(np.array([k]), step[None]) / step for step in steps)
-        if math.isnan(near):
+        step = side * self.steps[k]
+        if math.isnan(near := self._change(np.array([k]), np.array([step])) / step):
             return "no optimum is found"
-        if math.isnan(far):
+        if math.isnan(far := self._change(np.array([k]), np.array([10 * step])) / (10 * step)):
             return float(near)
-        curvature = _STEP * 100 * self.size / abs(steps[0] / _STEP)
+        curvature = _CURVED * self.size / abs(step / _STEP)
         if abs(near - far) > _SMOOTH * abs(near) + curvature:
             return "the objective jumps or is infinitely steep"
         return float(near + (near - far) / 9) + 0.0
 
     def _change(self, inputs: Indices, moves: Array) -> float:
         """In the objective; NaN if the changed problem has no optimum."""
-        numbers, changes = problem_numbers(self.problem), dict[str, dict[str, object]]()
+        numbers, changes = problem_numbers(self.problem), dict[str, Any]()
         for k, move in zip(inputs, moves, strict=True):
             table = "parameters" if (name := self.names[k]) in numbers else "states"
             changes.setdefault(table, {})[name] = np.add(getattr(self.problem, table)[name], move)
-        try:
-            problem = self.problem.replace(**changes)  # type: ignore[arg-type]
-            return self._objective(problem, self.centre + self.derivatives[inputs] @ moves) - self.centre
-        except ProblemError:
-            return math.nan
+        if (key := (*inputs, *moves)) not in self._changes:
+            self._changes[key] = math.nan
+            with suppress(ProblemError):
+                expected = self.centre + self.derivatives[inputs] @ moves
+                self._changes[key] = self._objective(self.problem.replace(**changes), expected) - self.centre
+        return self._changes[key]
 
     def _objective(self, problem: Problem, expected: float) -> float:
         if self.method not in METHODS:  # a given constant harvest

@@ -31,7 +31,6 @@ from harvestopt.solvers.solution import Solution
 _DIFFERENCE_STEP = 1e-4  # in the logarithm of a width; the gradient at a sharp kink is too noisy for less
 _FIT_TOLERANCE = 1e-12  # so that the fit of the widths runs to rounding
 _ON_BOUND = 1e-7  # of a control's size, as for the certificate
-_STATIONARY = 1e-4  # of the terms in the gradient: a poorer fit would make the derivatives doubtful
 
 
 @np.errstate(all="ignore")
@@ -201,11 +200,6 @@ class _Lagrangian:
             diff_step=_DIFFERENCE_STEP,
             gtol=_FIT_TOLERANCE,
         )
-        if np.abs(fit.fun).max() > _STATIONARY:
-            raise ProblemError(
-                "The optimum sits on a kink whose gradients cannot be told from the multipliers. "
-                "Solve again with the parameter changed, and take the difference."
-            )
         return widths * np.exp(fit.x)
 
 
