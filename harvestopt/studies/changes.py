@@ -4,8 +4,9 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -13,10 +14,10 @@ import pandas as pd
 
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, suggest
-from harvestopt.models.files.cells import is_number
+from harvestopt.models.files.cells import folded, is_number
 from harvestopt.models.files.tables import read_table
 from harvestopt.models.files.text_files import is_unicode, user_path
-from harvestopt.models.indexed.names import stem
+from harvestopt.models.indexed.names import member_name, stem
 from harvestopt.models.inputs import fields
 from harvestopt.models.problem.naming import table_of
 from harvestopt.models.problem.problem import Problem
@@ -24,6 +25,8 @@ from harvestopt.models.problem.problem import Problem
 _KEYS = ("discount_factor", "horizon")
 _QUANTITY = re.compile(r"\s*[-+]?[$€£¥]?\s*[.,]?\d")
 _PERCENT_OR_MONEY = re.compile(r"\s*[-+]?([$€£¥]\s*[\d.,\s]+|[\d.,\s]+[%$€£¥])\s*")
+_SAMPLERS_OWN = re.compile(r"\w+__|\.(chain|iteration|draw)")
+_MEMBER = re.compile(r"(?P<name>\w+)(\[(?P<listed>.+)\]|\.(?P<dotted>.+?)\.?)")
 _NEARLY_THE_SAME = 0.75  # as difflib measures it
 
 
@@ -47,7 +50,7 @@ def read_changes(problem: Problem, changes: Any, rows: str = "scenarios") -> pd.
             )
         table = pd.DataFrame(product(*axes.values()), columns=list(axes))
     elif isinstance(changes, pd.DataFrame):
-        table = changes.copy()
+        table = _from_frame(problem, changes)
     elif isinstance(changes, str | os.PathLike):
         table = _from_file(problem, changes)
     elif isinstance(changes, list | tuple) and all(isinstance(row, Mapping) for row in changes):
@@ -65,7 +68,7 @@ def read_changes(problem: Problem, changes: Any, rows: str = "scenarios") -> pd.
             raise ProblemError(
                 f'"{name}" is a control, so the {rows} cannot set it. Vary one of the parameters.'
             )
-        if not is_input(problem, name) and not _is_label(name, column, inputs):
+        if not (is_input(problem, name) or _is_label(name, column, inputs) or _is_sampled(table.columns)):
             raise ProblemError(
                 f'"{name}" is not a parameter, a state, discount_factor or horizon. {suggest(name, inputs)} '
                 "A column of labels needs words in it, and a heading that is no input's."
@@ -78,7 +81,36 @@ def read_changes(problem: Problem, changes: Any, rows: str = "scenarios") -> pd.
 
 
 def _spelling(heading: object) -> str:
-    return re.sub(r"[\s-]+", "_", str(heading).casefold())
+    return re.sub(r"[\s-]+", "_", folded(heading))
+
+
+def _is_sampled(headings: Iterable[object]) -> bool:
+    """Whether a sampler such as Stan wrote the table. It then holds much that is no input, and that is no slip."""
+    return any(_SAMPLERS_OWN.fullmatch(str(heading)) for heading in headings)
+
+
+def _member_named(problem: Problem, heading: object) -> object:
+    """w[3] for w[age3], or for w.3 and w.3. as Stan and R write it. Any other heading is returned as it is."""
+    match = _MEMBER.fullmatch(str(heading))
+    if not (match and (whole := problem._members.indexed.get(match["name"]))):
+        return heading
+    parts = match["listed"].split(",") if match["listed"] else match["dotted"].split(".", len(whole.sets) - 1)
+    labels = [members.named_by(part.strip()) for members, part in zip(whole.sets, parts, strict=False)]
+    if len(parts) != len(whole.sets) or None in labels:
+        if match["dotted"]:  # it is meant as an input, so it must not be left out
+            raise ProblemError(
+                f'"{heading}" names no member of {whole}. Head it with one, as in {whole.keys[0].names()[0]}.'
+            )
+        return heading
+    return member_name(whole.name, list(map(str, labels)))
+
+
+def _from_frame(problem: Problem, frame: pd.DataFrame) -> pd.DataFrame:
+    """`read_csv` leaves the rows' names in a column."""
+    frame = frame.rename(columns=partial(_member_named, problem))
+    if list(frame)[:1] == ["Unnamed: 0"] and list(frame).count("Unnamed: 0") == 1:
+        frame.index = frame.pop("Unnamed: 0").rename(None)
+    return frame
 
 
 def _is_label(heading: object, column: pd.Series, inputs: list[str]) -> bool:
@@ -106,14 +138,36 @@ def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
     usual = {"scenario": "scenario"} | by_spelling
     table = read_table(
         path,
-        lambda heading: _spelling(heading) in by_spelling or stem(heading) in problem._members.indexed,
+        lambda heading: (
+            _spelling(heading) in by_spelling or stem(heading).partition(".")[0] in problem._members.indexed
+        ),
         named_rows=True,
     )
     columns = []
     for k, heading in enumerate(table.headings):
-        name = heading if heading in inputs else usual.get(_spelling(heading), heading)
+        name = (
+            heading
+            if heading in inputs
+            else usual.get(_spelling(heading), str(_member_named(problem, heading)))
+        )
         cells = table.cells(k)
-        if name in inputs or (name and name != "scenario" and any(map(is_number, cells))):
+        if (
+            k == 0
+            and heading == "X" != name
+            and list(map(str, cells)) == [str(n + 1) for n in range(len(cells))]
+        ):
+            raise ProblemError(
+                f'In {table.label}, "X" could be {name}, or R\'s row numbers. Rename or remove it.'
+            )
+        if k == 0 and name not in inputs and table.is_unheaded(0):
+            name = (
+                ""
+                if table.numbers_its_rows(0) or "scenario" in map(_spelling, table.headings)
+                else "scenario"
+            )
+        if _is_sampled(table.headings) and name and not is_input(problem, name):
+            columns.append(pd.Series(cells, name=name, dtype=object))
+        elif name in inputs or (name and name != "scenario" and any(map(is_number, cells))):
             columns.append(pd.Series(table.numbers(k), name=name))
         elif name:
             columns.append(pd.Series(list(map(str, cells)), name=name, dtype=object))

@@ -9,7 +9,14 @@ import pandas as pd
 
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.compiled.transition import draw_shocks
-from harvestopt.models.errors import ProblemError, capitalised, first_few, in_words, require_known
+from harvestopt.models.errors import (
+    ProblemError,
+    briefly_listed,
+    capitalised,
+    first_few,
+    in_words,
+    require_known,
+)
 from harvestopt.models.expressions.tree import definitions_used, names_in
 from harvestopt.models.inputs import fields
 from harvestopt.models.inputs.shocks import Shock
@@ -28,11 +35,16 @@ class Uncertainty(NamedTuple):
 
     observed: Mapping[str, Shock]  # by member: what multiplies a state or a definition as a policy sees it
     draws: pd.DataFrame  # by member: parameters and initial states; it may have no columns
+    left_out: tuple[str, ...] = ()  # the columns of the user's table that are neither
 
     def in_words(self, problem: Problem) -> tuple[str, ...]:
-        seen, drawn = (in_words(first_few(briefly(problem, names))) for names in self)
-        sentences = [f"What is seen of {seen} has a random error."] if seen else []
-        return (*sentences, *[f"Each run takes {drawn} from one of {len(self.draws):,} draws."] * bool(drawn))
+        seen, drawn = (in_words(first_few(briefly(problem, names))) for names in (self.observed, self.draws))
+        sentences = [
+            seen and f"What is seen of {seen} has a random error.",
+            drawn and f"Each run takes {drawn} from one of {len(self.draws):,} draws.",
+            f"Left out of the draws, as no inputs: {briefly_listed(self.left_out)}." * bool(self.left_out),
+        ]
+        return tuple(filter(None, sentences))
 
 
 def read_uncertainty(problem: Problem, observed: Any, draws: Any) -> Uncertainty:
@@ -45,10 +57,14 @@ def read_uncertainty(problem: Problem, observed: Any, draws: Any) -> Uncertainty
                 f'observed["{name}"] has the mean {error.mean():g}, but it multiplies what is seen. '
                 "For an unbiased estimate give it the mean 1."
             )
-    return Uncertainty(errors, pd.DataFrame() if draws is None else _read_draws(problem, draws))
+    return (
+        Uncertainty(errors, pd.DataFrame())
+        if draws is None
+        else Uncertainty(errors, *_read_draws(problem, draws))
+    )
 
 
-def _read_draws(problem: Problem, draws: Any) -> pd.DataFrame:
+def _read_draws(problem: Problem, draws: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
     if isinstance(draws, Mapping):  # columns, where scenarios would take axes
         columns = {
             name: fields.several(values, f'draws["{name}"]', fields.number) for name, values in draws.items()
@@ -69,7 +85,7 @@ def _read_draws(problem: Problem, draws: Any) -> pd.DataFrame:
             by_member[name] = values
     rows = pd.DataFrame(by_member, [f"in row {row} of draws" for row in table.index])
     _require_valid(problem, rows)
-    return rows.reset_index(drop=True)
+    return rows.reset_index(drop=True), tuple(str(name) for name in table if name not in keys)
 
 
 def _require_valid(problem: Problem, rows: pd.DataFrame) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
@@ -27,6 +28,11 @@ def cleaned(cell: object) -> object:
         if isinstance(cell, str)
         else cell
     )
+
+
+def folded(heading: object) -> str:
+    """For comparing: in one letter case, and with accents composed, which macOS may save apart from their letters."""
+    return unicodedata.normalize("NFC", str(heading)).casefold()
 
 
 def is_missing(cell: object) -> bool:

@@ -16,6 +16,16 @@ from harvestopt.models.files.text_files import read_bytes, read_text
 
 SPACES = " "
 _TOO_LARGE = "Delete the unused rows and columns, or save the table as .csv."
+_OPENING = 20_000  # characters, in which a format shows itself
+_ASSESSMENT_FORMATS = {
+    # A title; the sex and the kind of data; the years; the ages; and the layout.
+    "the Lowestoft format": re.compile(
+        r".*\n[ \t]*\d[ \t]+\d{1,2}\b.*\n[ \t]*\d{4}[ \t]+\d{4}\b.*\n[ \t]*\d{1,2}[ \t]+\d{1,3}\b.*\n[ \t]*\d[ \t]*\n"
+    ),
+    "the format of Stock Synthesis's wtatage.ss": re.compile(
+        r"(.*\n)*?#.*\bseas\w*\s+(sex|gender)\s.*\bfleet\b", re.IGNORECASE
+    ),
+}
 Row = tuple[object, list[object]]  # its number, and its cells
 
 
@@ -23,6 +33,7 @@ class Sheet(NamedTuple):
     name: str  # in a workbook
     delimiter: str  # in a text
     rows: list[Row]
+    quoted: bool = False  # every line starts with a quote, as R writes row names
 
 
 def read_sheets(path: Path, only: str | None) -> list[Sheet]:
@@ -33,17 +44,28 @@ def read_sheets(path: Path, only: str | None) -> list[Sheet]:
         raise ProblemError(f'"{path}" is an old or a locked Excel workbook. Save it as .xlsx or .csv.')
     # A wrong guess at the code page cannot alter a number: at worst a heading is not found.
     text, sheets = read_text(path, fallback_encoding="cp1252"), []
+    _refuse_assessment_formats(path, text)
+    quoted = all(line.startswith('"') for line in text.splitlines() if line and not line.startswith("#"))
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
             sheets.append(
-                Sheet("", delimiter, [(reader.line_num, list(map(cleaned, row))) for row in reader])
+                Sheet("", delimiter, [(reader.line_num, list(map(cleaned, row))) for row in reader], quoted)
             )
         except csv.Error as error:
             raise ProblemError(f'"{path}", line {reader.line_num}: {error}. Check its quotes.') from None
     words = (re.findall(r'"[^"]*"|[^ \t]+', line) for line in text.split("\n"))
     rows: list[Row] = [(k, [cleaned(word.strip('"')) for word in line]) for k, line in enumerate(words, 1)]
-    return [*sheets, Sheet("", SPACES, rows)]
+    return [*sheets, Sheet("", SPACES, rows, quoted)]
+
+
+def _refuse_assessment_formats(path: Path, text: str) -> None:
+    for name, pattern in _ASSESSMENT_FORMATS.items():
+        if pattern.match(text[:_OPENING]):
+            raise ProblemError(
+                f'"{path}" is in {name}, which is not read. Save it as .csv with a row for each year, and the '
+                "headings year, 1, 2, and so on for the ages."
+            )
 
 
 def _workbook(path: Path, content: bytes, only: str | None) -> list[Sheet]:

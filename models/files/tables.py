@@ -20,6 +20,7 @@ from harvestopt.models.files.cells import (
     cleaned,
     could_be_either,
     decimal_marks,
+    folded,
     is_missing,
     is_number,
 )
@@ -29,8 +30,14 @@ from harvestopt.models.files.text_files import user_path
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _NOTE = re.compile(r"\*|(sources?|notes?)(\s*:|\s|$)", re.IGNORECASE)
 _FAILED_FORMULA = re.compile(r"#[^\W\d_a-z]+(/0)?[!?]")  # such as #DIV/0! or #NAME?
+_NO_HEADING = re.compile(r"|Unnamed: \d+|X|X\.\d+|\.\.\.\d+|index|rowname|row\.names|Row\.names")
+_NUMBERED_LABEL = re.compile(r"#[0-9]{1,3}")
 _PRINTED_ACCURACY = 1e-3
 _MOST_TITLES = 200  # rows above the headings
+
+
+class _Label(str):
+    """One that starts with # and is no comment."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Table:
 
     def column(self, name: str) -> int:
         """By its heading, in any letter case."""
-        found = [k for k, heading in enumerate(self.headings) if heading.casefold() == name.casefold()]
+        found = [k for k, heading in enumerate(self.headings) if folded(heading) == folded(name)]
         if not found:
             raise ProblemError(
                 f'{self.label} has no column "{name}". {suggest(name, list(filter(None, self.headings)))}'
@@ -59,6 +66,13 @@ class Table:
 
     def numbers(self, column: int, *, gaps: bool = False) -> Array:
         """With `gaps`, a missing number is NaN."""
+        entries = self.entries(column, gaps=gaps)
+        for error in (entry for entry in entries if isinstance(entry, ProblemError)):
+            raise error
+        return np.array(entries, dtype=float)
+
+    def entries(self, column: int, *, gaps: bool = False) -> list[float | ProblemError]:
+        """Likewise, but a cell with no number holds its error, which is raised only if that cell is needed."""
         cells, name = self.cells(column), self.headings[column]
         marks = decimal_marks(cells)[:1] or self._marks
         if len(marks) != 1:
@@ -69,15 +83,29 @@ class Table:
                         "Save the file as .xlsx, or comma-separated with decimal points and no thousands separators."
                     )
             marks = ["."]
-        numbers = [as_number(cell, marks[0]) for cell in cells]
-        for row, (cell, number) in enumerate(zip(cells, numbers, strict=True)):
-            if number is None and not (gaps and is_missing(cell)):
-                remedy = "or leave the cell empty" if gaps else "in every row"
-                raise ProblemError(
-                    f'{self.place(row)}: "{name}" is {"empty" if cell == "" else repr(cell)}. '
-                    f"Give a plain number{', ' if gaps else ' '}{remedy}, all with the same decimal mark."
-                )
-        return np.array(numbers, dtype=float)
+
+        def entry(row: int, cell: object) -> float | ProblemError:
+            if (number := as_number(cell, marks[0])) is not None or (gaps and is_missing(cell)):
+                return np.nan if number is None else number
+            remedy = "or leave the cell empty" if gaps else "in every row"
+            return ProblemError(
+                f'{self.place(row)}: "{name}" is {"empty" if cell == "" else repr(cell)}. '
+                f"Give a plain number{', ' if gaps else ' '}{remedy}, all with the same decimal mark."
+            )
+
+        return [entry(row, cell) for row, cell in enumerate(cells)]
+
+    def is_unheaded(self, column: int) -> bool:
+        """Its heading is blank, or is what R or pandas makes of a blank one."""
+        return bool(_NO_HEADING.fullmatch(self.headings[column]))
+
+    def numbers_its_rows(self, column: int) -> bool:
+        """Whether it is an unheaded column of whole numbers. After a sort or a filter they are in any order."""
+        cells = list(map(str, self.cells(column)))
+        is_counting = all(re.fullmatch(r"[0-9]+(\.0)?", cell) for cell in cells) and len(set(cells)) == len(
+            cells
+        )
+        return self.is_unheaded(column) and is_counting
 
     @cached_property
     def _marks(self) -> list[str]:
@@ -91,6 +119,7 @@ def read_table(
     *,
     named_rows: bool = False,
     weighted: bool = False,
+    labels: Callable[[str], object] = lambda _: False,
     trim: Callable[[Table], Table] = lambda table: table,
 ) -> Table:
     """A DataFrame, or the rows of a file under the line that has a wanted heading.
@@ -98,20 +127,18 @@ def read_table(
     With `named_rows`, a first column that is not wanted holds the rows' names, whatever those are.
     With `weighted`, `is_heading` gives weights, and it is the line with the largest sum above 1. That tells
     the labels along the top of a matrix from the one at the start of each row.
+    A first cell that is one of the `labels` starts no comment. Nor does one such as #1 among named rows.
     `trim` cuts off whatever a file has below the table, before the rows are checked.
     """
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source)
+        return table_of_frame(source)
     if not isinstance(source, str | os.PathLike):
         raise ProblemError(
             f"The table is a {type(source).__name__}. Give the path of a file, or a DataFrame."
         )
     path = user_path(source)
-    found = [
-        (fit, each, start)
-        for each in read_sheets(path, sheet)
-        for fit, start in _headers(each, is_heading, weighted)
-    ]
+    sheets = [_with_labels(each, labels) if named_rows else each for each in read_sheets(path, sheet)]
+    found = [(fit, each, start) for each in sheets for fit, start in _headers(each, is_heading, weighted)]
     if not found:
         raise ProblemError(f'"{path}" is empty. Give it a line of headings, and rows of numbers under that.')
     fit, best, start = max(found, key=lambda entry: entry[0])
@@ -123,25 +150,51 @@ def read_table(
     label = f'"{path}"' + (f", sheet {best.name}" if best.name else "")
     headings = _headings(best.rows[start][1])
     body = [(number, row) for number, row in best.rows[start + 1 :] if _has_data(row)]
+    if _lacks_a_corner(best, headings, [row for _, row in body]):
+        headings.insert(0, "")
+    width = max(len(headings), len(best.rows[start][1]))
     named = named_rows and not is_heading(headings[0])
     texts_first = named or any(isinstance(row[0], str) and not is_number(row[0]) for _, row in body[:1])
-    while body and _is_footnote(body[-1][1], len(best.rows[start][1]), texts_first):
+    while body and _is_footnote(body[-1][1], width, texts_first):
         body.pop()
     return _checked(trim(Table(label, headings, body, best.delimiter)), named)
 
 
-def _from_frame(frame: pd.DataFrame) -> Table:
+def table_of_frame(frame: pd.DataFrame, *, comments: bool = True) -> Table:
     labels = list(frame.index)
     if frame.index.name is not None and frame.index.name not in frame:
         frame = frame.reset_index()
     cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
     rows: list[Row] = [(label, list(map(cleaned, row))) for label, row in zip(labels, cells, strict=True)]
-    return Table("The DataFrame", _headings(list(frame)), [row for row in rows if _has_data(row[1])])
+    return Table(
+        "The DataFrame",
+        _headings(list(frame)),
+        [row for row in rows if (_has_data(row[1]) if comments else any(cell != "" for cell in row[1]))],
+    )
+
+
+def _with_labels(sheet: Sheet, labels: Callable[[str], object]) -> Sheet:
+    firsts = [row[0] for _, row in sheet.rows if row]
+    among_names = not any(map(is_number, firsts))  # or else #3 is the row for 3, commented out
+    for _, row in sheet.rows:
+        is_marked = row and isinstance(row[0], str) and row[0].startswith("#")
+        if is_marked and (labels(str(row[0])) or (among_names and _NUMBERED_LABEL.fullmatch(str(row[0])))):
+            row[0] = _Label(row[0])
+    return sheet
+
+
+def _lacks_a_corner(sheet: Sheet, headings: list[str], rows: list[list[object]]) -> bool:
+    """R's write.table gives the row names no heading. One cell too many could also be a decimal comma, though."""
+    if not (rows and all(len(row) == len(headings) + 1 for row in rows)):
+        return False
+    return sheet.quoted or sorted(str(row[0]) for row in rows) == sorted(headings)
 
 
 def _headings(row: list[object]) -> list[str]:
     headings = [str(cleaned(cell)) for cell in row]
-    if headings and headings[0].startswith("#"):  # a heading line kept as a comment
+    if (
+        headings and headings[0].startswith("#") and not isinstance(row[0], _Label)
+    ):  # a heading line kept as a comment
         headings[:1] = filter(None, [headings[0].lstrip("# ")])
     return headings or [""]
 
@@ -149,9 +202,11 @@ def _headings(row: list[object]) -> list[str]:
 def _has_data(row: list[object]) -> bool:
     first = next((cell for cell in row if cell != ""), None)
     is_comment = (
-        str(first).startswith("#") and not is_missing(first) and not _FAILED_FORMULA.fullmatch(str(first))
+        str(first).startswith(("#", "```"))
+        and not is_missing(first)
+        and not _FAILED_FORMULA.fullmatch(str(first))
     )
-    return first is not None and not (first is row[0] and is_comment)
+    return first is not None and not (first is row[0] and is_comment and not isinstance(first, _Label))
 
 
 def _is_footnote(row: list[object], width: int, texts_first: bool) -> bool:
@@ -184,7 +239,10 @@ def _headers(
         numeric = bool(below) and any(map(is_number, below[0]))
         aligned = any(len(row) == len(headings) for row in below) or not sheet.delimiter
         worded = not all(is_number(heading) or not heading for heading in headings)
-        found.append(((wanted, worded and numeric, aligned, sum(map(bool, headings)), -start), start))
+        filled = sum(map(bool, headings)) + (not headings[0] and any(headings[1:2]))  # a blank corner counts
+        if start in data and _lacks_a_corner(sheet, headings, [rows[k] for k in data[bisect(data, start) :]]):
+            aligned, filled = True, filled + 1
+        found.append(((wanted, worded and numeric, aligned, filled, -start), start))
         if numeric and not worded and start in data:
             break
     return found

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models.errors import ProblemError, briefly_listed
+from harvestopt.models.files.cells import folded
 from harvestopt.models.indexed.keys import Key
 from harvestopt.models.indexed.sets import MemberSet, label_of
 from harvestopt.models.inputs.dating import is_time_heading
@@ -22,6 +23,16 @@ def by_label(table: Any, members: MemberSet, where: str, *, partial: bool = Fals
         pairs = _by_first_label(pairs, members)
     places = _places([label for label, _ in pairs], members, where, partial=partial)
     return {label: pairs[place][1] for label, place in places.items()}
+
+
+def with_levels_in_order(series: pd.Series, sets: list[MemberSet]) -> pd.Series:
+    """Where the levels of its index are named for the sets, as those come in the key, and then any other."""
+    names, wanted = list(map(folded, series.index.names)), [folded(each.name) for each in sets]
+    if len(names) < 2 or any(names.count(name) != 1 or wanted.count(name) != 1 for name in wanted):
+        return series
+    return series.reorder_levels(
+        [*map(names.index, wanted), *(k for k, name in enumerate(names) if name not in wanted)]
+    )
 
 
 def in_set_order(frame: pd.DataFrame, sets: list[MemberSet], where: str) -> np.ndarray:
@@ -54,7 +65,7 @@ def oriented(
 
 def matches(labels: Iterable[object], members: MemberSet) -> int:
     """How many of the members are among the labels."""
-    return len({members.find(label) for label in labels} - {None})
+    return len({members.named_by(label) for label in labels} - {None})
 
 
 def _is_transposed(frame: pd.DataFrame, sets: list[MemberSet], *, by_period: bool) -> bool:
@@ -84,7 +95,7 @@ def _with_labels_as_index(frame: pd.DataFrame, members: MemberSet) -> pd.DataFra
 def _by_first_label(pairs: list[tuple[Any, Any]], members: MemberSet) -> list[tuple[Any, Any]]:
     groups: dict[Any, list[tuple[Any, Any]]] = {}
     for (first, *rest), entry in pairs:
-        groups.setdefault(members.find(first) or first, []).append(
+        groups.setdefault(members.named_by(first) or first, []).append(
             (rest[0] if len(rest) == 1 else tuple(rest), entry)
         )
     return [
@@ -99,7 +110,7 @@ def _places(
     """Where each member is among the labels."""
     places, others = dict[str, int](), []
     for place, cell in enumerate(labels):
-        if (label := members.find(cell)) is None:
+        if (label := members.named_by(cell)) is None:
             others.append(label_of(cell))
         elif places.setdefault(label, place) != place:
             raise ProblemError(f'{where} has the label "{label}" twice. Keep one.')

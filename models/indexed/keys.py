@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import combinations, product
 from typing import Any, TypeAlias
+from unicodedata import normalize
 
 from harvestopt.models.errors import ProblemError, suggest
 from harvestopt.models.expressions.parser import unquoted
@@ -92,6 +93,9 @@ def read_key(text: Any, sets: Mapping[str, MemberSet], table: str) -> Key:
 def _label(text: str, sets: Mapping[str, MemberSet], where: str) -> str:
     if any(text in each for each in sets.values()):
         return text
+    for label in (label for each in sets.values() for label in each.labels):
+        if normalize("NFC", label) == normalize("NFC", text):
+            return label
     if not sets:
         raise ProblemError(
             f"{where}, but there are no sets. Add one, as in sets = {{{text or 'age'} = [1, 2, 3]}}."

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from numbers import Real
@@ -13,7 +13,7 @@ import numpy as np
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, listed, require_known, suggest
 from harvestopt.models.expressions.parser import plain_text
-from harvestopt.models.files.cells import cleaned
+from harvestopt.models.files.cells import cleaned, folded
 from harvestopt.models.files.columns import read_labels
 from harvestopt.models.inputs import fields
 
@@ -21,6 +21,7 @@ Member: TypeAlias = int | str
 
 _EXAMPLES = 'Give its members as ["north", "bay"], or as {from = 1, to = 6}.'
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
+_PREFIXED = re.compile(r"(?P<word>[^\W\d]*?)[ ._=]*(?P<number>[0-9]+)(?P<plus> ?(?:\+|\.|[._]?plus))?")
 _NO_LABEL = re.compile(r"t(\s*[-+]\s*[0-9]+)?|.*[\[\],\x00-\x1f].*|[\"'].*[\"']|", re.DOTALL)
 
 
@@ -54,6 +55,19 @@ class MemberSet:
                 label = label_of(float(label))
         return self._by_spelling.get(_spelling(label))
 
+    def named_by(self, cell: object) -> str | None:
+        """As `find`, and as headings have it: age3 or R's X3 for 3, 9+ for the last age, north.bay for north bay."""
+        if (label := self.find(cell)) is not None or not isinstance(cell, str):
+            return label
+        if not self.numbered:
+            return self._by_letters.get(_letters(cell)) or self._by_letters.get(
+                _letters(cell.removeprefix("X"))
+            )
+        match = _PREFIXED.fullmatch(folded(cell).strip())
+        if match and match["word"].rstrip("s") in ("", "x", "age", folded(self.name).rstrip("s")):
+            label = self.find(match["number"])
+        return label if not (match and match["plus"]) or label == str(max(self.members)) else None
+
     def not_a_member(self, label: object) -> str:
         advice = f"It runs from {self.labels[0]} to {self.labels[-1]}." if self.consecutive else ""
         return f'"{label}" is not a member of {self.name}. {advice or suggest(label, self.labels)}'
@@ -64,9 +78,17 @@ class MemberSet:
 
     @cached_property
     def _by_spelling(self) -> dict[str, str | None]:
+        return self._by(_spelling)
+
+    @cached_property
+    def _by_letters(self) -> dict[str, str | None]:
+        return self._by(_letters)
+
+    def _by(self, spelling: Callable[[str], str]) -> dict[str, str | None]:
+        """None for a spelling that two members share."""
         found: dict[str, str | None] = {}
         for label in self.labels:
-            found[_spelling(label)] = None if _spelling(label) in found else label
+            found[spelling(label)] = None if spelling(label) in found else label
         return found
 
 
@@ -77,7 +99,12 @@ def label_of(cell: object) -> str:
 
 
 def _spelling(label: str) -> str:
-    return " ".join(plain_text(label).casefold().split())
+    return " ".join(folded(plain_text(label)).split())
+
+
+def _letters(label: str) -> str:
+    """R and Stan put a dot for every sign, so none can be told from another."""
+    return re.sub(r"[\W_]", ".", folded(label.strip())) or "."
 
 
 def read_sets(given: Any) -> dict[str, MemberSet]:

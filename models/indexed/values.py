@@ -11,8 +11,8 @@ import pandas as pd
 
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, in_words
-from harvestopt.models.indexed.files import read_values
-from harvestopt.models.indexed.frames import by_label, in_set_order, oriented
+from harvestopt.models.indexed.files import read_values, with_labels_from_columns
+from harvestopt.models.indexed.frames import by_label, in_set_order, oriented, with_levels_in_order
 from harvestopt.models.indexed.keys import Key, Labels
 from harvestopt.models.indexed.sets import MemberSet
 from harvestopt.models.inputs import fields
@@ -28,6 +28,7 @@ class Reader(NamedTuple):
     read: Callable[[Any, str], Any]
     is_one: Callable[[Any], bool]  # whether a value is meant for a single member, and so for all
     takes_lists: bool = False  # a member's own value may be a list, such as a path or a pair of bounds
+    of_numbers: bool = False  # so that a DataFrame can be read as a file is
 
 
 class Spread(NamedTuple):
@@ -41,6 +42,10 @@ def spread(value: Any, key: Key, reader: Reader, where: str, *, without_zeros: b
     if isinstance(value, os.PathLike) or (isinstance(value, Mapping) and _names_a_file(value, sets)):
         value, file = read_values(value, key, where, gaps=only_nonzero)
         where = f"{where}, from {file},"
+    elif isinstance(value, pd.DataFrame) and sets and reader.of_numbers:
+        value = with_labels_from_columns(value, key, gaps=only_nonzero)
+    if isinstance(value, pd.Series):
+        value = with_levels_in_order(value, sets)
     if not sets or reader.is_one(value):
         one = reader.read(value, where)
         if one != 0:

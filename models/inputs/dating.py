@@ -10,13 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.errors import ProblemError
+from harvestopt.models.errors import ProblemError, briefly_listed
+from harvestopt.models.files.cells import folded
 
 YEAR_WORDS = {"year", "years", "yr", "season", "année", "annee", "año", "ano", "anno", "jahr", "år"}
 TIME_WORDS = {"time", "period"}
 FIRST_CALENDAR_YEAR = 1000  # a lower label, in an index with no name, may be the number of a row
+_LAST_CALENDAR_YEAR = 3000
 _MOST_DIGITS = 9  # of a label that can be a period
-_LABEL = re.compile(r"(-?\d+)(\.0*)?|(\d{4})[-/–]\d.*")  # 7, 2030, 2030/31 or 2030-01-01
+_COUNTED = re.compile(
+    r"(?P<word>x|t|y|yr|year|period|time)?[ ._]?(?P<number>-?\d{1,9})(\.0*)?", re.IGNORECASE
+)
+_YEAR_FIRST = re.compile(
+    r"[^\W\d]{0,2}(\d{4})(?:[-/–._ ]?[QMWHS]|[-/–._])\d.*"
+)  # 2030/31, X2030.01.01, 2030Q1
+_YEAR_WITHIN = re.compile(r"\D*(?:\d{1,2}\D+){0,2}((?:19|20|21)\d\d)\D*")  # FY2030, Jan 2030, 31/01/2030
 
 
 class Dated(tuple[float, ...]):
@@ -26,7 +34,7 @@ class Dated(tuple[float, ...]):
 
 
 def is_time_heading(heading: object) -> bool:
-    words = re.findall(r"[^\W\d_]+", str(heading).casefold())
+    words = re.findall(r"[^\W\d_]+", folded(heading))
     return " ".join(words) in {*TIME_WORDS, *YEAR_WORDS, "date", "t", "calendar year", "fishing year"}
 
 
@@ -34,15 +42,25 @@ def in_period_order(values: Any, where: str, first_period: int, horizon: float |
     """A Series indexed by year as its values for these periods. Anything else is returned as it is."""
     if not isinstance(values, pd.Series) or horizon is None or not len(values):
         return values
-    labels = list(map(_year, values.index))
+    if any(
+        map(is_calendar_year, values.index)
+    ):  # a row with neither a year nor a number holds units or a note
+        values = values[
+            [year_of(at) is not None or not isinstance(v, ProblemError) for at, v in values.items()]
+        ]
+    labels = list(map(year_of, values.index))
     years = np.array([year for year in labels if year is not None])
+    if len(years) < len(labels) and (years >= FIRST_CALENDAR_YEAR).any():
+        others = [label for label, year in zip(values.index, labels, strict=True) if year is None]
+        raise ProblemError(
+            f"{where} is labelled by year, but {briefly_listed(others)} cannot be read as one. Correct or remove that."
+        )
     if len(years) < len(labels) or np.array_equal(years, np.arange(len(years))):
         return values
-    dates = not pd.api.types.is_numeric_dtype(values.index)
-    order = np.lexsort((values.index.astype(str), years)) if dates else np.argsort(years, kind="stable")
+    order = _by_time(values.index, years, where)
     years, by_time = years[order], values.to_numpy()[order]
     calendar = years[0] >= FIRST_CALENDAR_YEAR
-    dated = calendar or is_time_heading(values.index.name)
+    dated = calendar or is_time_heading(values.index.name) or all(map(_names_a_time, values.index))
 
     stop = first_period + int(horizon) if math.isfinite(horizon) else max(years[-1], first_period) + 1
     wanted = (years >= first_period) & (years < stop)
@@ -65,22 +83,49 @@ def before_first_period(values: Any, where: str, first_period: int) -> Any:
     """Likewise for the periods that lead up to the first, as far back as a Series goes."""
     if not isinstance(values, pd.Series):
         return values
-    years = [year for year in map(_year, values.index) if year is not None]
+    years = [year for year in map(year_of, values.index) if year is not None]
     if first_period == 0 or len(years) < len(values):
         return in_period_order(values, where, 0, len(values))
     count = max(1, sum(year < first_period for year in years))
     return in_period_order(values, where, first_period - count, count)
 
 
-def _year(label: Any) -> int | None:
+def year_of(label: Any) -> int | None:
     if isinstance(label, datetime.date | pd.Period):
         return None if label is pd.NaT else label.year
     if isinstance(label, Real) and not isinstance(label, bool):
         return (
             int(float(label)) if float(label).is_integer() and abs(float(label)) < 10**_MOST_DIGITS else None
         )
-    match = _LABEL.fullmatch(label.strip()) if isinstance(label, str) else None
-    return int(match[1] or match[3]) if match and len(match[1] or "") <= _MOST_DIGITS else None
+    text = label.strip() if isinstance(label, str) else ""
+    if counted := _COUNTED.fullmatch(text):
+        return int(counted["number"])
+    match = _YEAR_FIRST.fullmatch(text) or _YEAR_WITHIN.fullmatch(text)
+    return int(match[1]) if match else None
+
+
+def is_calendar_year(label: Any) -> bool:
+    return FIRST_CALENDAR_YEAR <= (year_of(label) or 0) < _LAST_CALENDAR_YEAR
+
+
+def _names_a_time(label: Any) -> bool:
+    """As t3 and "year 3" do, while 3 and R's X3 may only number the rows."""
+    counted = _COUNTED.fullmatch(str(label).strip())
+    return bool(counted and (counted["word"] or "x").casefold() != "x")
+
+
+def _by_time(labels: pd.Index, years: np.ndarray, where: str) -> np.ndarray:
+    """Within a year, the order is that of dates that start with the year. Any others must be in order already."""
+    if len(np.unique(years)) < len(years):
+        texts = [str(label).strip() for label in labels]
+        if all(map(_YEAR_FIRST.fullmatch, texts)):
+            padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(4), text) for text in texts]
+            return np.lexsort((np.array(padded), years))
+        if (np.diff(years) < 0).any() and not all(map(_COUNTED.fullmatch, texts)):
+            raise ProblemError(
+                f'{where} has dates such as "{texts[0]}" that are not in order. Sort them, or write them as 2030-01-31.'
+            )
+    return np.argsort(years, kind="stable")
 
 
 def _is_regular(years: np.ndarray) -> bool:

@@ -65,6 +65,8 @@ def entries(values: Any, where: str, most: int = limits.VALUES) -> list[Any]:
 
 
 def number(value: Any, where: str, *, infinite: bool = False) -> float:
+    if isinstance(value, ProblemError):  # a table's cell that holds no number, and now turns out to be needed
+        raise value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):

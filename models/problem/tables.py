@@ -37,11 +37,11 @@ def _is_plain(value: Any) -> bool:
 def reader_of(problem: Statement, table: str) -> Reader:
     match table:
         case "states":
-            return Reader(fields.number, is_single)
+            return Reader(fields.number, is_single, of_numbers=True)
         case "controls":
             return Reader(read_control, _is_one_control, takes_lists=True)
         case "parameters":
-            return Reader(partial(read_series, problem), is_single)
+            return Reader(partial(read_series, problem), is_single, of_numbers=True)
         case "shocks":
             return Reader(read_shock, _is_one_shock)
         case "history":

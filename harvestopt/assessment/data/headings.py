@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from harvestopt.models.arrays import Indices
 from harvestopt.models.errors import ProblemError, briefly_listed, listed
 from harvestopt.models.files.cells import is_number
 from harvestopt.models.files.tables import Table
@@ -31,6 +32,7 @@ _ABOUT_A_SERIES = ERROR_WORDS | _LIMIT_WORDS | _set("var variance log ln")
 _ENDS = _set("low high min max lb ub")  # also in names of places, so they count only first or last
 _BOOKKEEPING = _set("row id records month months quarter qtr date timing timei timec hauls tows stations")
 _COUNTS = _set("no nr obs n week day u")  # as a whole heading, or after "survey"
+_DATE_WORDS = YEAR_WORDS | _set("time timei date dates")
 _PRESSURE = _set("fbar fmsy mortality exploitation pressure")
 _RATES = _set("rate rates ratio fraction proportion")
 _PERCENTILE = re.compile(
@@ -124,6 +126,33 @@ def index_columns(table: Table, free: list[int], *, apart: bool) -> list[int]:
         ]
         columns = sizes if len(sizes) == 1 else []
     return [table.column(table.headings[k]) for k in columns]  # which refuses a repeated heading
+
+
+def survey_dates(table: Table, free: list[int], years: Indices) -> list[int]:
+    """The columns that hold dates, such as 2003.5, whatever their headings. An index must be in its date's row."""
+    dates = []
+    for k in free:
+        with suppress(ProblemError):  # a column with text in it
+            values = table.numbers(k, gaps=True)
+            known, words = ~np.isnan(values), set(words_in(table.headings[k]))
+            is_dated = (
+                bool(words & _DATE_WORDS)
+                and ((values[known] >= years.min()) & (values[known] < years.max() + 2)).all()
+            )
+            if known.sum() > 2 and (is_dated or (np.abs(values - years - 0.5)[known] <= 0.5).all()):
+                dates.append(k)
+    for k in dates:
+        values, words = table.numbers(k, gaps=True), set(words_in(table.headings[k]))
+        for row in (
+            np.flatnonzero(np.abs(values - years - 0.5) > 0.5)[:1]
+            if words & {*_WORDS["index"], "timei"}
+            else ()
+        ):
+            raise ProblemError(
+                f'{table.place(row)}: "{table.headings[k]}" is {values[row]:g} in the row for {years[row]}. Put each '
+                "index in the row of its year, or in a table of its own, as indices=; or name it, as in index=."
+            )
+    return dates
 
 
 def effort_column(table: Table, free: list[int]) -> int:
