@@ -4,7 +4,7 @@
     python benchmarks/speed.py [race ...]
 
 Each contender has its own process, warmed on another problem so that imports are not timed. They take turns,
-every run starts from a new Problem, and the least time counts. Memory is the peak of the process and its children.
+every run starts from the equations, and the least time counts. Memory is the peak of the process and its children.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import product
@@ -23,71 +24,72 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from indexed_problems import ages, patches
 
 import harvestopt as ho
 
 OURS = ["ipopt", "sweep", "newton"]
-CASADI = ["opti_loop", "opti_loop_of_calls", "opti_vectorised", "nlpsol_mapped"]
-GRID = {"r": np.linspace(2.2, 2.8, 40), "c2": np.linspace(0.08, 0.2, 25)}
-EVERYONE = [*OURS, *CASADI, "gekko"]
-FASTEST = [*OURS, "nlpsol_mapped", "fatrop"]
-SCENARIOS = ["scenarios", "nlpsol_again", "fatrop_again"]
-WARM_UP = "warm-up"
+VECTOR_PEERS = ["casadi_ipopt", "casadi_fatrop"]
+USUAL_WAYS = ["opti_loop", "opti_loop_of_calls", "opti_vectorised", "nlpsol_mapped", "gekko"]
+GROWTH_RATES = np.linspace(2.2, 2.8, 1000)
 
-
-def catalogued(name: str, horizon: int, *constraints: str) -> ho.Problem:
-    return ho.load(name).replace(horizon=horizon, constraints=constraints)
-
-
-def limited(horizon: int) -> ho.Problem:
-    return catalogued("stage-structured", horizon, "x >= 0.95", "h*x <= 0.33")
-
-
-RACES: dict[str, tuple[Callable[[], ho.Problem], list[str]]] = {
-    "short": (lambda: limited(79), FASTEST),
-    "long": (lambda: limited(6000), FASTEST),
-    "patches": (lambda: ho.Problem(**patches(100)), FASTEST),
-    "dense": (lambda: ho.Problem(**patches(40, neighbours=None)), FASTEST),
-    "ages": (lambda: ho.Problem(**ages(60)), FASTEST),
-    "scenarios": (lambda: limited(79), SCENARIOS),
-    "stage-79": (lambda: catalogued("stage-structured", 79), EVERYONE),
-    "age-40": (lambda: catalogued("age-structured", 40), EVERYONE),
-    "stage-6000": (lambda: catalogued("stage-structured", 6000), EVERYONE),
-    "fractional-6000": (lambda: catalogued("fractional", 6000), EVERYONE),
-    "free-scenarios": (lambda: catalogued("stage-structured", 79), SCENARIOS),
+# A function of vector_peers with its arguments, or a catalogue problem with its horizon.
+RACES: dict[str, tuple[str, dict[str, Any], list[str]]] = {
+    "short": ("stages", {"periods": 79}, OURS + VECTOR_PEERS),
+    "long": ("stages", {"periods": 6000}, OURS + VECTOR_PEERS),
+    "patches": ("patches", {"count": 100}, OURS + VECTOR_PEERS),
+    "dense": ("patches", {"count": 40, "dense": True}, OURS + VECTOR_PEERS),
+    "ages": ("ages", {"count": 60}, OURS + VECTOR_PEERS),
+    "scenarios": ("stages", {"periods": 79}, ["scenarios", *VECTOR_PEERS]),
+    "stage-79": ("stage-structured", {"horizon": 79}, OURS + USUAL_WAYS),
+    "age-40": ("age-structured", {"horizon": 40}, OURS + USUAL_WAYS),
+    "stage-6000": ("stage-structured", {"horizon": 6000}, OURS + USUAL_WAYS),
+    "fractional-6000": ("fractional", {"horizon": 6000}, OURS + USUAL_WAYS),
 }
-ROUNDS, SECONDS_EACH = 25, 20
+ROUNDS, SECONDS_EACH = 25, 10
 SAME_OBJECTIVE = 1e-6
 
 
-def run(contender: str, name: str, grid: dict[str, Any]) -> tuple[float, Any, float]:
+def prepared(contender: str, name: str, *, warm_up: bool) -> Callable[[], Any]:
+    """The work to time. What comes before it is only the writing of the equations."""
+    source, arguments, contenders = RACES[name]
+    if "gekko" in contenders:
+        problem = ho.load(source).replace(**({"horizon": 10} if warm_up else arguments))
+        if contender in OURS:
+            return lambda: ho.solve(problem, contender).objective
+        return partial(getattr(import_module("peers"), contender), problem)
+    peers = import_module("vector_peers")
+    case = peers.stages(10) if warm_up else getattr(peers, source)(**arguments)
+    values = GROWTH_RATES[: 2 if warm_up else None] if name == "scenarios" else [case.parameter]
+    if contender in VECTOR_PEERS:
+        return lambda: list(map(peers.solver_of(case, contender.removeprefix("casadi_")), values))
+    if contender == "scenarios":
+        return lambda: ho.scenarios(ho.Problem(**case.keys), {"r": values}, progress=False)[
+            "objective"
+        ].tolist()
+    return lambda: ho.solve(ho.Problem(**case.keys), contender).objective
+
+
+def run(contender: str, name: str, warm_up: bool = False) -> tuple[float, Any, float]:
     """Seconds, objectives and megabytes."""
-    problem = catalogued("ricker-single", 20) if name == WARM_UP else RACES[name][0]()
+    work = prepared(contender, name, warm_up=warm_up)
     began = time.perf_counter()
-    if contender in OURS:
-        objective = ho.solve(problem, contender).objective
-    elif contender == "scenarios":
-        objective = ho.scenarios(problem, grid, progress=False)["objective"].to_numpy()
-    else:
-        rows = (list(grid), np.array(list(product(*grid.values())))) if contender in SCENARIOS else ()
-        objective = getattr(import_module("peers"), contender)(problem, *rows)
+    objective = work()
     seconds = time.perf_counter() - began
     peak = sum(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     return seconds, objective, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def race(name: str) -> pd.DataFrame:
-    contenders = RACES[name][1]
+    contenders = RACES[name][2]
     runs: dict[str, list[Any]] = {contender: [] for contender in contenders}
     with ExitStack() as stack:
         pools = {c: stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))) for c in contenders}
         for contender, pool in pools.items():
-            pool.submit(run, contender, WARM_UP, {"r": [1.6]}).result()
+            pool.submit(run, contender, name, warm_up=True).result()
         for _, contender in product(range(ROUNDS), contenders):
             if contender in runs and sum(seconds for seconds, *_ in runs[contender]) < SECONDS_EACH:
                 try:
-                    runs[contender].append(pools[contender].submit(run, contender, name, GRID).result())
+                    runs[contender].append(pools[contender].submit(run, contender, name).result())
                 except Exception as error:
                     if contender != "gekko":
                         raise

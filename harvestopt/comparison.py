@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.clock import TIME_LIMIT, read_time_limit
+from harvestopt.models.clock import TIME_LIMIT
 from harvestopt.models.errors import capitalised, in_words, require_known
 from harvestopt.models.inputs import fields
 from harvestopt.models.printable import Printable
@@ -148,7 +148,7 @@ def compare(
     table = pd.DataFrame(
         [_row(result, best) for result in results.values()], pd.Index(results, name="method")
     )
-    bound = quick_bound(best, read_time_limit(time_limit)) if best and methods is None else None
+    bound = quick_bound(best, fields.time_limit(time_limit)) if best and methods is None else None
     return Comparison(problem, solutions, *_verdict(table, best, solutions), table, bound)
 
 

@@ -6,24 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from harvestopt.models.errors import ProblemError
-from harvestopt.models.inputs import fields
-
 TIME_LIMIT = 300.0
+_GRACE = 0.3  # seconds
 _deadline = ContextVar("deadline", default=math.inf)
 
 
 class OutOfTime(Exception):
     """The time limit has passed."""
-
-
-def read_time_limit(time_limit: float | None) -> float:
-    seconds = math.inf if time_limit is None else fields.number(time_limit, "time_limit", infinite=True)
-    if seconds <= 0:
-        raise ProblemError(
-            f"time_limit is {seconds:g}. Give a number of seconds above 0, or None for no limit."
-        )
-    return seconds
 
 
 @contextmanager
@@ -37,6 +26,12 @@ def limited_to(seconds: float) -> Iterator[None]:
 
 def expired() -> bool:
     return (deadline := _deadline.get()) < math.inf and time.monotonic() > deadline
+
+
+def last_checkpoint() -> None:
+    """For work that may follow the limit, such as judging the last iterate, as long as that is quick."""
+    if (deadline := _deadline.get()) < math.inf and time.monotonic() > deadline + _GRACE:
+        raise OutOfTime
 
 
 def checkpoint() -> None:

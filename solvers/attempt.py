@@ -49,7 +49,7 @@ class Violation(NamedTuple):
 @dataclass
 class Attempt:
     stage: Stage  # these two are what it was judged on, which may be a restatement of the problem
-    program: Program
+    program: Program | None  # none if there was no time to judge it
     point: Array
     multipliers: Array
     bound_multipliers: Array  # the gradient of the Lagrangian, where a variable is on a bound

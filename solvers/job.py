@@ -13,7 +13,7 @@ from harvestopt.models.problem.checks import within_limit
 from harvestopt.models.problem.problem import Problem
 from harvestopt.solvers.assembly import Outcome
 from harvestopt.solvers.attempt import Attempt, Failure, Start
-from harvestopt.solvers.constant.given import follow, unharvested
+from harvestopt.solvers.constant.given import follow, only_simulated
 from harvestopt.solvers.explanation import (
     final_failure,
     is_truncated_safely,
@@ -21,11 +21,11 @@ from harvestopt.solvers.explanation import (
     take_replayed_objective,
 )
 from harvestopt.solvers.memory import require_memory
-from harvestopt.solvers.method import Method, Options, Scope
+from harvestopt.solvers.method import Breadth, Method, Options, Scope
 from harvestopt.solvers.registry import METHODS
 from harvestopt.solvers.search.findings import Findings, beats
 from harvestopt.solvers.search.guess import Guess, path_from
-from harvestopt.solvers.search.handover import best_seen
+from harvestopt.solvers.search.handover import HANDED_OVER, best_seen
 from harvestopt.solvers.search.multistart import Search
 from harvestopt.solvers.search.starts import Starts
 from harvestopt.solvers.solver import Solver
@@ -78,9 +78,7 @@ class Job:
             ):
                 self.findings.attempts.append(attempt)
                 if any(beats(best.objective, other) for other in short.findings.certified):
-                    self.findings.note = (
-                        f"It is the best of several over the {horizon:,} periods that were searched."
-                    )
+                    self.findings.breadth = Breadth.SHORTER
                 return True
         return False
 
@@ -146,12 +144,11 @@ class Job:
     def _outcome(self, lateness: str) -> Outcome:
         """`lateness` starts a sentence if the time limit has passed."""
         findings, tried = self.findings, len(self.findings.attempts)
-        best = findings.outcome() if tried else unharvested(self.stage)
-        if lateness and (best.failure or not tried):
-            best.failure = Failure(f"{lateness} before an optimum was found. Raise time_limit.")
+        best, notes = findings.outcome() if tried else None, []
+        if best is None or (lateness and best.failure):
+            best = self._out_of_time(best, f"{lateness} before an optimum was found. Raise time_limit.")
         else:
             best.failure = final_failure(self.stage, best, self.starts if self.model is None else None)
-        notes = [findings.note]
         if beats(findings.most_earned(), best):
             best, note = best_seen(self.solver, self.method.scope, findings, best)
             notes.append(note)
@@ -170,3 +167,18 @@ class Job:
         return Outcome(
             best, findings.attempts, list(filter(None, notes)), helpers, from_model, findings.breadth
         )
+
+    def _out_of_time(self, last: Attempt | None, message: str) -> Attempt:
+        """The last iterate or the best start. To judge that would take a large problem far past its limit."""
+        findings = self.findings
+        if (
+            self.model is None
+            and findings.start
+            and beats(findings.start_objective, findings.best_feasible())
+        ):
+            last = only_simulated(self.stage, findings.start.controls, message)
+            findings.start_objective, message = last.objective, f"{message} {HANDED_OVER}"
+        elif last is None:
+            last = only_simulated(self.stage, self.stage.held(self.stage.origin), message)
+        last.failure = Failure(message)
+        return last

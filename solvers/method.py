@@ -24,6 +24,7 @@ class Breadth(StrEnum):
     NEARBY = auto()  # there was no sign of another optimum
     QUICK = auto()
     THOROUGH = auto()
+    SHORTER = auto()  # on a shorter horizon, which had several optima
 
 
 class Footprint(NamedTuple):

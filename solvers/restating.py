@@ -79,7 +79,7 @@ class RestatingSolver(Solver):
             return Path(path.states, np.hstack([path.controls, path.states[1:, extremes]]))
 
         relaxed = solver.improve(Start(lifted(start.path), start.close))
-        if relaxed.failure:
+        if relaxed.failure or relaxed.program is None:
             return None
         # Before the worst period, the relaxation is free to understate the running extreme.
         path = Path(relaxed.path.states.copy(), relaxed.path.controls[:, : stage.control_count])

@@ -104,6 +104,8 @@ class Solution(Run):
             )
         if not (count and scope_of(self.method) is Scope.LOCAL):
             return ""
+        if self._breadth == Breadth.SHORTER:
+            return "It is the best of several optima over the first periods, which alone were searched."
         ended = f": {starts} starts all ended at this local optimum" if starts > 1 else ""
         return f"1 optimum was met{ended}. {_HOW_WIDELY.get(self._breadth, '')}".strip()
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.models.clock import TIME_LIMIT, read_time_limit
+from harvestopt.models.clock import TIME_LIMIT
 from harvestopt.models.errors import ProblemError, capitalised, listed, require_known
 from harvestopt.models.inputs import fields
 from harvestopt.models.problem.horizon import solved_periods
@@ -88,7 +88,7 @@ def solve(
     job = Job(problem, model, chosen, start_count, read_guess(problem, guess), _read_options(chosen, options))
     _require_suitable(chosen, problem)
     try:
-        stage, outcome = job.run(periods, read_time_limit(time_limit))
+        stage, outcome = job.run(periods, fields.time_limit(time_limit))
     except MemoryError:
         raise NotApplicable(f'method="{method}" ran out of memory. {REMEDY}') from None
     solution = as_solution(stage, method, outcome, began)

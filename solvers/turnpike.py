@@ -35,6 +35,7 @@ def short_horizons(problem: Problem, periods: int) -> Iterator[int]:
 
 def stretched(short: Attempt, periods: int) -> Attempt | None:
     """A certified optimum over at least so many periods, if the short one has settled."""
+    assert short.program
     path, middle = as_path(short.stage, short.point), short.stage.periods // 2
     if len(short.point) != len(as_point(path)) or not (cycle := _cycle(short, middle)):
         return None

@@ -141,6 +141,7 @@ class _Walk:
         )
 
     def _tree(self, nodes: Sequence[Any]) -> Tree:
+        checkpoint()
         samples = dict(zip(map(type, nodes), nodes, strict=True)).values()
         role = role_of(nodes[0]) if len(samples) == 1 else _common([role_of(node) for node in nodes])
         if role == "constant":

@@ -44,7 +44,8 @@ class Bifurcation(Printable):
     orbits : pandas.DataFrame
         The last states of each orbit, indexed by the value.
     lyapunov : pandas.Series
-        The largest exponent per period; NaN where the orbit breaks down.
+        The largest exponent per period; NaN where the orbit breaks down. It is an estimate, which on a quasi-periodic
+        orbit is often just above 0. It shows chaos only if it stays clearly above 0 with more `steps`.
     points : pandas.DataFrame
         Where stability changes: the value, `kind`, `period` and the states.
     """

@@ -127,7 +127,7 @@ def _golden_rule(states: SteadyStates) -> Finding:
     if not found:
         return (
             None,
-            "Does not exist: no steady stock meets the golden rule. It may pay to fish the stock out.",
+            "None was found: no steady stock that was tried meets the golden rule. It may pay to fish the stock out.",
         )
     best = max(
         found,

@@ -70,7 +70,9 @@ class SteadyStates:
             box = np.where(
                 np.isfinite([self.lower, self.upper]), [self.lower, self.upper], [survey.lower, survey.upper]
             )
-            levels = np.vstack([levels[::2], list(product(*np.linspace(box[0], box[1], _LATTICE[len(self.lower)]).T))])
+            levels = np.vstack(
+                [levels[::2], list(product(*np.linspace(box[0], box[1], _LATTICE[len(self.lower)]).T))]
+            )
         if len(self.lower) > _FEW_CONTROLS:  # random levels of so many all come to about the same harvest
             together = survey.lower + np.linspace(0, 1, 41)[:, None] * (survey.upper - survey.lower)
             levels = np.vstack([together, levels[:: 1 if count <= _FEW_STATES else 6]])

@@ -85,5 +85,15 @@ def levels(problem: Problem, values: pd.Series) -> list[str]:
     return phrases
 
 
+def ranges(problem: Problem, table: pd.DataFrame) -> list[str]:
+    """As in "catch between 900 and 1,350 t": over the rows, and over the members of an indexed name."""
+    phrases = []
+    for name, members in by_indexed_name(table).items():
+        low, high = table[members].min().min(), table[members].max().max()
+        extent = "at" if number(low) == number(high) else f"between {number(low)} and"
+        phrases.append(f"{label_of(problem, name) or name} {extent} {amount(problem, name, high)}")
+    return phrases
+
+
 def _counts_years(problem: Problem) -> bool:
     return problem.first_period >= FIRST_CALENDAR_YEAR

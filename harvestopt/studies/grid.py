@@ -4,6 +4,8 @@ The work comes in tasks that do not depend on who runs them, so every executor g
 go to the method that takes batches, and each scenario that it does not certify becomes a task of its own for `solve`.
 """
 
+import math
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, as_completed
@@ -16,8 +18,9 @@ import pandas as pd
 
 from harvestopt.models import limits
 from harvestopt.models.arrays import Array
-from harvestopt.models.clock import TIME_LIMIT, read_time_limit
+from harvestopt.models.clock import TIME_LIMIT, OutOfTime, limited_to
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.inputs import fields
 from harvestopt.models.problem.horizon import shown_periods
 from harvestopt.models.problem.problem import (
     Problem,
@@ -33,6 +36,7 @@ from harvestopt.studies.progress import progress_bar
 
 INTERRUPTED = "Interrupted before this scenario was solved."
 _BATCHES_IN_A_TASK = 8
+_NOTICED = 0.25  # seconds
 Rows = dict[int, dict[str, Any]]
 
 
@@ -74,7 +78,7 @@ def scenarios(
     executor : concurrent.futures.Executor or Dask client, optional
         To spread the work. The table is the same whichever runs it.
     time_limit : float or None, default 300
-        In seconds, for each scenario that cannot be solved in a batch.
+        In seconds, for each scenario.
     progress : bool, default True
         Show a bar, in a terminal or a notebook.
 
@@ -98,7 +102,7 @@ def scenarios(
     """
     require_controls(require_problem(problem, "scenarios"))
     table = read_changes(problem, changes)
-    pool = _read_executor(executor)
+    pool, seconds = _read_executor(executor), fields.time_limit(time_limit)
     if paths:
         size = len(table) * shown_periods(problem) * len(_path_columns(problem))
         limits.require_at_most(size, limits.NUMBERS_KEPT, "The size of the paths", "Ask for fewer at a time.")
@@ -111,12 +115,9 @@ def scenarios(
         problem, [name for name in varied if name in problem.parameters], len(rows)
     )
     size = batch_solver.batch_size * _BATCHES_IN_A_TASK
-    rounds = (
-        (partial(_together, batch_solver, paths), size),
-        (partial(_alone, problem, paths, read_time_limit(time_limit)), 1),
-    )
     with suppress(KeyboardInterrupt), progress_bar("scenarios", len(rows), progress) as advance:
-        for work, size in rounds:
+
+        def work_through(work: Callable[[Rows], dict[int, _Outcome]], size: int) -> None:
             waiting = list(rows.items())
             tasks = [dict(waiting[k : k + size]) for k in range(0, len(waiting), size)]
             with closing(_run(work, tasks, pool)) as results:
@@ -125,6 +126,11 @@ def scenarios(
                         outcomes[number] = outcome
                         del rows[number]
                     advance(len(finished))
+
+        began = time.monotonic()
+        work_through(partial(_together, batch_solver, paths, seconds), size)
+        spent = math.floor((time.monotonic() - began) / len(table) / _NOTICED) * _NOTICED  # by each scenario
+        work_through(partial(_alone, problem, paths, max(seconds - spent, min(seconds, _NOTICED))), 1)
     if rows:
         warnings.warn(
             f"Interrupted: {len(rows):,} of {len(table):,} scenarios were not solved.",
@@ -178,7 +184,7 @@ def _lost(task: Rows, error: Exception) -> dict[int, _Outcome]:
     return dict.fromkeys(task, _Outcome(f"The executor failed: {error!r}. Run these rows again."))
 
 
-def _together(solver: Any, paths: bool, rows: Rows) -> dict[int, _Outcome]:
+def _together(solver: Any, paths: bool, time_limit: float, rows: Rows) -> dict[int, _Outcome]:
     outcomes, problems = {}, {}
     for number, row in rows.items():
         try:
@@ -189,10 +195,17 @@ def _together(solver: Any, paths: bool, rows: Rows) -> dict[int, _Outcome]:
                 problems[number] = problem
         except ProblemError as error:
             outcomes[number] = _Outcome(str(error))
-    with suppress(ProblemError):  # an equation may have derivatives only once its parameters are numbers
-        for number, optimum in zip(problems, solver.solve(list(problems.values())), strict=True):
-            if optimum:
-                outcomes[number] = _solved(solver.base, BATCHED.name, optimum.objective, optimum.table, paths)
+    try:
+        with limited_to(time_limit * len(rows)):
+            optima = solver.solve(list(problems.values()))
+    except ProblemError:  # an equation may have derivatives only once its parameters are numbers
+        return outcomes
+    except OutOfTime:
+        late = f"The time limit of {time_limit:g} s for each scenario passed. Raise time_limit."
+        return outcomes | dict.fromkeys(problems, _Outcome(late, BATCHED.name))
+    for number, optimum in zip(problems, optima, strict=True):
+        if optimum:
+            outcomes[number] = _solved(solver.base, BATCHED.name, optimum.objective, optimum.table, paths)
     return outcomes
 
 

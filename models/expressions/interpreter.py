@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from harvestopt.models.arrays import Array
+from harvestopt.models.clock import last_checkpoint
 from harvestopt.models.expressions.evaluator import Entries, Evaluator, Function
 from harvestopt.models.expressions.graph import INPUT, Graph, Node, Operand
 from harvestopt.models.expressions.kinks import ROUNDED_MAX
@@ -23,6 +24,7 @@ from harvestopt.models.expressions.singularities import OFF_ZERO, off_zero
 Sparse: TypeAlias = dict[Any, Any]  # by place, an array with an entry for each row, or one number for all
 _NUMBERS_AT_ONCE = 2_000_000  # nodes times rows, which bounds the memory
 _LEAST_ROWS_AT_ONCE = 256
+_NODES_AT_ONCE = 256  # between two looks at the clock
 
 
 class Interpreter(Evaluator):
@@ -70,6 +72,7 @@ def _by_rows(outputs: Callable[[Array], Any], count: int, node_count: int, rows:
     result = np.empty((count, len(rows)))
     step = max(_LEAST_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // (node_count + count + 1))
     for start in range(0, len(rows) if count else 0, step):
+        last_checkpoint()
         for k, output in enumerate(outputs(np.ascontiguousarray(rows[start : start + step].T))):
             result[k, start : start + step] = output
     return result.T
@@ -105,6 +108,8 @@ class _Derivatives:
         self.gradients: dict[Operand, Sparse] = {node: {k: 1.0} for k, node in enumerate(variables)}
         self.partials: dict[Node, list[tuple[Operand, Any]]] = {}  # in each argument that has a gradient
         for node in graph.nodes:
+            if node.position % _NODES_AT_ONCE == 0:
+                last_checkpoint()
             if not self.gradients.keys().isdisjoint(node.arguments):
                 self._differentiate(node)
 
@@ -123,6 +128,7 @@ class _Derivatives:
         hessian: Sparse = {}
         branches = self.graph.branches
         for node, partials in reversed(self.partials.items()):
+            last_checkpoint()
             if node not in adjoints:
                 continue
             adjoint = (

@@ -7,6 +7,8 @@ terms), `neg`, `*`, `/`, `^`, the functions by name, the comparisons, and `if` o
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
+from harvestopt.models.clock import last_checkpoint
+
 Tree: TypeAlias = float | str | tuple[Any, ...]
 Apply: TypeAlias = Callable[[str, list[Any]], Any]
 
@@ -26,9 +28,14 @@ def fold_all(
     """Fold trees that may use definitions, each of which uses only earlier ones."""
     trees = list(trees)
     known = dict(values)
+
+    def folded(tree: Tree) -> Any:
+        last_checkpoint()
+        return fold(tree, known, apply)
+
     for name in definitions_used(trees, definitions):
-        known[name] = fold(definitions[name], known, apply)
-    return [fold(tree, known, apply) for tree in trees]
+        known[name] = folded(definitions[name])
+    return list(map(folded, trees))
 
 
 def names_in(tree: Tree) -> set[str]:

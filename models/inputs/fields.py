@@ -89,6 +89,15 @@ def whole_number(value: Any, where: str, least: float = -math.inf) -> int:
     return int(result)
 
 
+def time_limit(value: Any) -> float:
+    seconds = math.inf if value is None else number(value, "time_limit", infinite=True)
+    if seconds <= 0:
+        raise ProblemError(
+            f"time_limit is {seconds:g}. Give a number of seconds above 0, or None for no limit."
+        )
+    return seconds
+
+
 def number_or_series(value: Any, where: str) -> float | tuple[float, ...]:
     if is_sequence(value):
         return tuple(number(entry, f"{where}[{t}]") for t, entry in enumerate(entries(value, where)))

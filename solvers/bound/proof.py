@@ -10,6 +10,7 @@ import pandas as pd
 
 from harvestopt.models import clock
 from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.inputs import fields
 from harvestopt.models.problem.horizon import shown_periods
 from harvestopt.models.problem.problem import Problem, depends_on_time, require_controls, require_problem
 from harvestopt.solvers.bound.boxes import IntervalEquations
@@ -67,7 +68,7 @@ def upper_bound(problem: Problem, time_limit: float | None = 30) -> UpperBound:
     True
     """
     require_controls(require_problem(problem, "upper_bound"))
-    began, seconds, solution = time.perf_counter(), clock.read_time_limit(time_limit), None
+    began, seconds, solution = time.perf_counter(), fields.time_limit(time_limit), None
     with suppress(NotApplicable, ImportError):  # the proof needs no solver
         solution = solve(problem, time_limit=_SOLVING_SHARE * seconds, check=False)
     with clock.limited_to(seconds - (time.perf_counter() - began)):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from harvestopt.models.arrays import Array, Indices, Mask
+from harvestopt.models.clock import last_checkpoint
 from harvestopt.models.nlp.program import Kind, maxima, sums
 from harvestopt.solvers.certificate.conditions import Conditions
 
@@ -60,6 +61,7 @@ def _of_empty_stocks(conditions: Conditions, active: Mask) -> Array:
     jacobian = sparse.csr_array((entries, places), (len(multipliers), len(gradient)))
     jacobian.eliminate_zeros()
     for row in emptying[np.argsort(-program.rows.period[emptying])]:
+        last_checkpoint()
         own = slice(*jacobian.indptr[row : row + 2])
         columns, derivatives = jacobian.indices[own], jacobian.data[own]
         limiting = ~np.where(derivatives > 0, at_lower[columns], at_upper[columns])
@@ -79,6 +81,7 @@ def _off_the_floors(conditions: Conditions, active: Mask) -> Array:
     ratios, copy = second / first, program.copy_of(len(active))
     candidates = np.flatnonzero(active & conditions.inequality & (first != 0))
     for row in emptying[(first[emptying] != 0) & (conditions.gradient[rows.state[emptying]] < 0)]:
+        last_checkpoint()
         alike = candidates[(rows.period[candidates] == rows.period[row]) & (copy[candidates] == copy[row])]
         alike = alike[
             np.isclose(ratios[alike], ratios[row], _NEARLY_PARALLEL, 0) & (first[alike] * first[row] > 0)

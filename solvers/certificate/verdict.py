@@ -183,6 +183,12 @@ def certify(
     )
 
 
+def unjudged(reason: str, *, feasible: bool) -> Certificate:
+    """For a path that was only simulated."""
+    binding = _binding_table([], np.empty(0, np.intp), np.empty(0))
+    return Certificate(0.0, 0.0 if feasible else np.inf, np.nan, UNCHECKED, binding, reason)
+
+
 def _worded(curvature: str, minimised: bool) -> str:
     return curvature.replace("maximum", "minimum") if minimised else curvature
 

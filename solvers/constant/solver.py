@@ -24,6 +24,7 @@ from harvestopt.solvers.solver import Solver
 _PEAKS = 3
 _MOST_POLLED = 60  # controls, one at a time
 _LEAST_RADIUS = 1e-8  # of the box; at a smooth peak the objective then changes only by rounding
+_SHARES_OF_THE_WAY = np.concatenate([[0, 1], 1 - np.logspace(-9, -1, 9)])
 _SLSQP_TOLERANCE = 1e-14  # of the objective, so that it too runs to rounding
 
 
@@ -78,7 +79,10 @@ def _by_sampling(stage: Stage, survey: Survey, sample: Scores, history: list[flo
     level = _direct_search(stage, _peaks(sample, extent, poll.radius), extent, poll, history)
     has_ridges = stage.control_count > 1 or stage.requirements
     if has_ridges and 0 < stage.continuous.sum() <= _MOST_POLLED:
-        finalists = score(stage, np.array([level, _by_slsqp(stage, level, extent)]))
+        # SLSQP may end just outside a constraint, so points a little short of its answer are tried too.
+        finalists = score(
+            stage, level + _SHARES_OF_THE_WAY[:, None] * (_by_slsqp(stage, level, extent) - level)
+        )
         return finalists.levels[finalists.ranking()[0]]
     return level
 

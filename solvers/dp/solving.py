@@ -16,6 +16,7 @@ import numpy as np
 from harvestopt.models import clock
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.transition import Transition
+from harvestopt.models.inputs import fields
 from harvestopt.models.problem.problem import Problem, require_controls, require_problem
 from harvestopt.solvers.dp.bellman import Bellman, Tables
 from harvestopt.solvers.dp.choice import Choice, Chooser, Continuation, precise_search
@@ -74,7 +75,7 @@ def feedback(
     0.4
     """
     require_controls(require_problem(problem, "feedback"))
-    plan, seconds = plan_for(problem, points, nodes), clock.read_time_limit(time_limit)
+    plan, seconds = plan_for(problem, points, nodes), fields.time_limit(time_limit)
     try:
         with clock.limited_to(seconds):
             return with_earnings_checked(solve_policy(problem, plan, ranges)[0])

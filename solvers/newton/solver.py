@@ -138,6 +138,7 @@ class _Climb:
             rows, prices = self.stage.rows(attempt.path)[None], stack.prices(iterate)
             if not np.isfinite(rows).all():
                 break
+            assert attempt.program
             sizes = Conditions(attempt.program, attempt.point, attempt.multipliers).sizes
             stack = stack.rescaled(rows, self._by_time(np.fmax(sizes, _LEAST_SIZE * self.sizes)))
             stack.precise = True

@@ -19,7 +19,6 @@ class Findings:
     start: Path | None = None  # the best feasible one, as it was before any method moved it
     start_objective: float = -math.inf
     breadth: Breadth = Breadth.NEARBY
-    note: str = ""
 
     @property
     def certified(self) -> list[Attempt]:

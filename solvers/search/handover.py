@@ -9,7 +9,7 @@ from harvestopt.solvers.method import Scope
 from harvestopt.solvers.search.findings import Findings, beats
 from harvestopt.solvers.solver import Solver
 
-_HANDED_OVER = (
+HANDED_OVER = (
     "The solution is the best feasible path that was met: take it from the error, or with check=False."
 )
 
@@ -30,10 +30,10 @@ def best_seen(solver: Solver, scope: Scope, findings: Findings, own: Attempt) ->
         findings.attempts.append(seen)
     elif own.failure:  # a claim that no path is feasible no longer stands
         reason = (own.failure if own.failure.error is SolveError else seen.failure).message
-        seen.failure = Failure(f"{reason} {_HANDED_OVER}")
+        seen.failure = Failure(f"{reason} {HANDED_OVER}")
     else:
         seen.failure = Failure(
             f"A feasible path does {seen.objective - own.objective:.4g} better than the best certified optimum, "
-            f"but could not be certified itself: {seen.certificate.reason}. {_HANDED_OVER}"
+            f"but could not be certified itself: {seen.certificate.reason}. {HANDED_OVER}"
         )
     return seen, ""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from harvestopt.models.arrays import TINY, Array, with_columns
+from harvestopt.models.clock import last_checkpoint
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.evaluator import Derivative
 from harvestopt.models.problem.timeline import Path
@@ -69,12 +70,16 @@ class Adjoint:
             final_costates = self._dense(stage.terminal.jacobian, self._last_row, 1)[0, 0, :n]
 
         # Row block t + 1 of this unit lower-triangular matrix says x_{t+1} - (∂f/∂x) x_t.
+        last_checkpoint()
         band = np.zeros((len(rows), n, 2 * n))
-        i, j = np.indices((n, n))
         transitions, self._gains = self.jacobian[:, :n, :n], gains
         if gains is not None:
             transitions = transitions + self.jacobian[:, :n, n:] @ gains
-        band[:-1, j, n + i - j] = -transitions[:, i, j]
+        skewed = band.reshape(len(rows), -1)[:-1, n:].reshape(
+            -1, n, 2 * n - 1
+        )  # [j, i] is band[j, n + i - j]
+        np.negative(transitions.swapaxes(1, 2), out=skewed[:, :, :n])
+        last_checkpoint()
         self._forward_band = band.reshape(-1, 2 * n).T
         self._backward_band = self._discount * self._forward_band
         self._control_jacobian = np.ascontiguousarray(self.jacobian[:, :n, n:])

@@ -88,10 +88,14 @@ def test_a_report_opens_with_the_advice_in_the_problems_own_words(tmp_path):
     page = Page(tmp_path / "r.html")
     advice, trust = (text.replace("\u00a0", " ") for text in page.text["p"][:2])
     assert re.fullmatch(
-        r"Take no harvest before 20\d\d, and then take effort = [\d.]+\. By 20\d\d this plan settles.*",
+        r"Take no harvest before 2012\. In 2012, take effort = 0\.0194\. After that the plan has effort between "
+        r"0\.151 and 0\.2604, as the table shows\. By 20\d\d this plan settles.*",
         advice,
     )
-    assert f"{HOSTILE} = 0.4785 $t$, and it earns {comparison.best.objective:.5g} €" in advice
+    assert (
+        f"{HOSTILE} = 0.4785 $t$. Followed from 2009 for ever, it earns {comparison.best.objective:.5g} €"
+        in advice
+    )
     assert "A second, independent method found the same" in trust
     assert "script" not in page.text
     assert not re.search(r"period 2\d\d\d", " ".join(page.text["p"] + page.text["td"]))

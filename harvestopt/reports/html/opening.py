@@ -1,6 +1,8 @@
-"""How a report opens: the advice in two sentences, and how far to trust it."""
+"""How a report opens: the advice in brief, and how far to trust it."""
 
 import math
+
+import numpy as np
 
 from harvestopt.comparison import Comparison
 from harvestopt.models.errors import first_few, in_words
@@ -13,6 +15,7 @@ from harvestopt.solvers.registry import BEST_CONSTANT, scope_of
 from harvestopt.solvers.solution import Solution
 
 _CLOSE = 0.02  # a proved gap that a reader may take as the best
+_LEVEL = 1e-4  # a harvest that changes by less is printed alike
 _MOST_LEVELS = 4
 
 
@@ -26,23 +29,36 @@ def advice_in_brief(solution: Solution, comparison: Comparison | None) -> str:
     earned += " in today's value" if problem.discount_factor < 1 else " in all"
     if comparison and (constant := comparison.solutions.get(BEST_CONSTANT.name)):
         earned += f", against {wording.amount(problem, 'reward', constant.objective, 5)} for the best constant harvest"
+    span = (
+        "for ever"
+        if math.isinf(problem.horizon)
+        else f"to {wording.when(problem, solution.controls.index[-1])}"
+    )
     return (
-        f"{_first_step(solution)} "
-        f"By {wording.when(problem, frame.index[time])} this plan {'has' if settled is None else 'settles at'} "
-        f"{in_words(later[-_MOST_LEVELS:])}, and it earns {earned}."
+        f"{_harvests(solution)} "
+        f"{'In' if settled is None else 'By'} {wording.when(problem, frame.index[time])} this plan "
+        f"{'has' if settled is None else 'settles at'} {in_words(later[-_MOST_LEVELS:])}. "
+        f"Followed from {wording.when(problem, problem.first_period)} {span}, it earns {earned}."
     )
 
 
-def _first_step(solution: Solution) -> str:
-    """The first harvest, and the wait for it if there is one."""
-    problem, frame = solution.problem, solution.to_frame()
-    harvests = solution.controls.index[(solution.controls != 0).any(axis=1)]
-    if not len(harvests):
+def _harvests(solution: Solution) -> str:
+    """The wait if there is one, the first harvest, and the range of all that follow."""
+    problem, controls = solution.problem, solution.controls
+    if not len(fished := controls.index[(controls != 0).any(axis=1)]):
         return f"From {wording.when(problem, problem.first_period)} on, take no harvest."
-    levels = in_words(first_few(wording.levels(problem, frame.loc[harvests[0], harvest_names(problem)])))
-    if harvests[0] == problem.first_period:
-        return f"In {wording.when(problem, harvests[0])}, take {levels}."
-    return f"Take no harvest before {wording.when(problem, harvests[0])}, and then take {levels}."
+    harvests = solution.to_frame().loc[fished[0] : controls.index[-1], harvest_names(problem)]
+    first, when = (
+        in_words(first_few(wording.levels(problem, harvests.iloc[0]))),
+        wording.when(problem, fished[0]),
+    )
+    wait = f"Take no harvest before {when}. " * bool(fished[0] > problem.first_period)
+    if len(harvests) == 1:
+        return f"{wait}In {when}, take {first}."
+    if np.allclose(harvests, harvests.iloc[0], rtol=_LEVEL, atol=0):
+        return f"{wait}From {when} on, take {first}."
+    later = in_words(first_few(wording.ranges(problem, harvests[1:])))
+    return f"{wait}In {when}, take {first}. After that the plan has {later}, as the table shows."
 
 
 def how_far_to_trust(
@@ -54,7 +70,9 @@ def how_far_to_trust(
     elif scope is Scope.GRID:
         checks = "The plan obeys the model, and is the best on a grid. A finer one may do a little better."
     else:
-        checks = "The plan obeys the model, and no small change to it earns more. "
+        tested = solution.certificate._has_continuous_part
+        checks = "The plan obeys the model, and "
+        checks += "no small change to it earns more. " if tested else "a search chose it. "
         if comparison and comparison.agree:
             checks += "A second, independent method found the same."
         else:

@@ -93,7 +93,7 @@ def best_rule(
     experiment = read_experiment(
         problem, runs=runs, seed=seed, periods=periods, limit=limit, observed=observed, draws=draws
     )
-    risk, seconds = _read_risk(risk, experiment), clock.read_time_limit(time_limit)
+    risk, seconds = _read_risk(risk, experiment), fields.time_limit(time_limit)
     if isinstance(rule, str):
         rule, ranges = _ready_made(experiment, rule, ranges, limited=limit is not None)
     text = RuleText(problem, rule, ranges, "rule")

@@ -12,6 +12,7 @@ from harvestopt.studies.closed_loop import ClosedLoop, Experiment
 from harvestopt.studies.futures import Futures
 from harvestopt.studies.policies import from_grid
 
+_SAME = 5e-4  # a share is printed to this
 _SHARE_OF_EFFORT = 0.2  # of that in `feedback`, for one state; a share needs only three digits
 
 
@@ -39,6 +40,9 @@ def compare_with_feedback(experiment: Experiment, futures: Futures, objective: f
     note = f"The optimal policy from feedback earns {earned:.6g}{sees}, with no limit on risk."
     if objective > 0 and earned > 0:
         note += f" The rule earns {objective / earned:.1%} of that."
+    if objective > earned + _SAME * abs(earned):
+        note = note.replace("optimal policy", "policy")
+        note += " A rule can beat it only by chance, by its grid's error, or by a breach of the constraints."
     if policy.warnings:
         note += " That policy is only rough: feedback(problem) says why."
     return Optimum(policy, earned, note)
