@@ -26,9 +26,9 @@ WAYS = ("sets", "lag", "units", "order")
 FEATURES = {
     "lag": ("", "stock", "growth", "harvest"),
     "limit": ("", "floor", "cap", "escapement", "late floor"),
-    "jump": ("", "", "", "fixed cost", "values", "kink"),
+    "jump": ("", "", "", "", "fixed cost", "values", "kink"),
     "shock": ("", "growth", "collapse"),
-    "time": ("", "", "prices", "for ever"),
+    "time": ("", "", "", "prices", "prices", "for ever"),
 }
 
 
@@ -44,6 +44,9 @@ def fishery_of(seed: int) -> Fishery:
     features = {name: str(random.choice(options)) for name, options in FEATURES.items()}
     if way == "lag":
         features["lag"] = str(random.choice(FEATURES["lag"][1:]))
+    if features["time"] == "for ever":  # these pay to fish in pulses, whose search then takes many seconds
+        features["lag"] = features["lag"].replace("stock", "growth")
+        features["jump"] = features["jump"].replace("fixed cost", "")
     count = 2 if way == "order" else int(random.integers(1, 3))
     numbers = random.uniform([0.4, 0.35, 0.1], [0.9, 0.9, 0.5], (count, 3)).round(3)
     patches = pd.DataFrame(numbers, list("ab")[:count], ["r", "x", "c"])

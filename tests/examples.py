@@ -39,6 +39,14 @@ def logistic(**keys):
     )
 
 
+def short(**keys):
+    """Eight periods of a logistic stock."""
+    problem = stock(
+        "x + 0.6*x*(1 - x) - h*x", "h*x - 0.3*h^2", x=0.4, h=(0, 0.6), horizon=8, discount_factor=0.9
+    )
+    return problem.replace(**keys)
+
+
 def share_of_examples(share):
     """Hypothesis's settings for a test whose examples are slow."""
     return settings(max_examples=max(1, round(share * settings().max_examples)))

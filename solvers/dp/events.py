@@ -2,8 +2,8 @@
 
 No fixed rule can do that: it meets a rare event never or too often, and a policy learns to step between its nodes. So
 for each state and control, the shock's range is cut wherever a condition changes. Each piece has its exact probability,
-and a Gauss rule of its own if the shock also enters smoothly. A condition on several shocks cuts the last of them,
-given the others.
+and a Gauss rule of its own if the shock also enters smoothly. A condition on several shocks cuts the one that sways it
+most, given the others.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from harvestopt.models.arrays import Array, Indices
+from harvestopt.models.arrays import TINY, Array, Indices
 from harvestopt.models.compiled.crossing import last_share_that_holds
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.expressions.conditions import comparisons_in, names_outside_conditions
 from harvestopt.models.expressions.tree import Tree, definitions_used, fold_all, names_in
 from harvestopt.models.inputs.shocks import Shock
-from harvestopt.models.problem.equations import problem_series
+from harvestopt.models.problem.equations import problem_numbers, problem_series
+from harvestopt.models.problem.layout import Layout
 from harvestopt.models.problem.problem import Problem, equations_of
 
 # The normal scores between which a change of sign is looked for.
@@ -74,10 +75,12 @@ def events_of(problem: Problem) -> list[Event]:
         return names
 
     smooth, gaps = moving(("+", *outputs)), {name: list[Gap]() for name in shocks}
-    shocks.sort(key=lambda name: name not in smooth)
     kinks = [tree for tree in dict.fromkeys(_kinks_in(("+", *trees))) if not moving(tree).isdisjoint(shocks)]
     affordable = len(kinks) <= _MOST_KINKS and len(smooth.intersection(shocks)) <= _MOST_KINKED_SHOCKS
-    for tree in dict.fromkeys([*_gaps_in(trees), *kinks * affordable]):
+    cuts = list(dict.fromkeys([*_gaps_in(trees), *kinks * affordable]))
+    sway = _sway(problem, [tree for tree in cuts if len(moving(tree).intersection(shocks)) > 1], shocks)
+    shocks.sort(key=lambda name: (sway[name], name not in smooth))
+    for tree in cuts:
         if used := [name for name in shocks if name in moving(tree)]:
             *others, name = used
             smooth.update(others)
@@ -89,6 +92,20 @@ def events_of(problem: Problem) -> list[Event]:
         for name in shocks
         if gaps[name]
     ]
+
+
+def _sway(problem: Problem, gaps: list[Tree], shocks: list[str]) -> dict[str, float]:
+    """The most that each shock moves one of the gaps, as a share of what they all do. In u < 0.001*v, u decides."""
+    equations, layout = equations_of(problem), Layout(problem)
+    at = {name: float(np.ravel(value)[0]) for name, value in problem_numbers(problem).items()}
+    at |= {**problem.states, **dict(zip(problem.controls, layout.origin.tolist(), strict=True)), "t": 0.0}
+    moves = np.zeros((len(shocks), len(gaps)))
+    for k, name in enumerate(shocks if gaps else ()):
+        ends = problem.shocks[name].quantiles(np.array([0.1, 0.9])).tolist()
+        moves[k] = np.nan_to_num(np.ptp([equations.all_at(at | {name: end}, gaps) for end in ends], axis=0))
+    return dict(
+        zip(shocks, (moves / (moves.sum(axis=0) + TINY)).max(axis=1, initial=0).tolist(), strict=True)
+    )
 
 
 def _kinks_in(tree: Tree) -> Iterator[Tree]:

@@ -72,3 +72,28 @@ def test_a_file_with_a_year_column(tmp_path):
     (tmp_path / "p.csv").write_text("Year,p\n2032,3\n2031,1\n")
     with pytest.raises(ho.ProblemError, match="no value for 2030"):
         ho.load(tmp_path / "problem.toml")
+
+
+def test_other_periods_take_their_own_years():
+    by_year = pd.Series(range(10), range(2030, 2040))
+    problem = ho.Problem(
+        sets={"age": [1, 2]},
+        states={"x": 1},
+        parameters={"p": by_year, "w[age, t]": pd.DataFrame({1: by_year, 2: -by_year}), "listed": [5, 6, 7]},
+        dynamics={"x": "x[t-1]"},
+        history={"x": pd.Series([8, 9, 10, 11], range(2028, 2032))},
+        reward="p*x",
+        horizon=3,
+        first_period=2030,
+    )
+    later = problem.replace(first_period=2032)
+    assert dict(later.parameters) == {
+        "p": (2, 3, 4),
+        "w[1]": (2, 3, 4),
+        "w[2]": (-2, -3, -4),
+        "listed": (5, 6, 7),
+    }
+    assert (problem.states["x[t-1]"], later.states["x[t-1]"]) == (9, 11)
+    assert problem.replace(horizon=4, parameters={"listed": 1}).parameters["p"] == (0, 1, 2, 3)
+    with pytest.raises(ho.ProblemError, match="no value for 2040"):
+        problem.replace(first_period=2038, history={"x": 1})

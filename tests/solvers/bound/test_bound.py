@@ -130,3 +130,37 @@ def test_the_command(tmp_path):
     shown = float(result.output.split("more than ")[1].split(". ")[0])
     assert shown >= ho.load(out).value >= ho.load(out).best
     assert CliRunner().invoke(app, ["upper-bound", "age-structured", "--set", "horizon=3"]).exit_code == 1
+
+
+@pytest.mark.parametrize(
+    ("term", "u"),
+    [
+        ("3 - s*log(s) if u == 0.25 else 0", 0.25),
+        ("5*exp(-((u - 0.3123)/1e-4)^2)*(1 + exp(-1/t)) if u < 0.5 else 0", 0.3123),
+        ("3*(u*s)/s if u == 0.25 else 0", 0.25),
+    ],
+)
+def test_a_term_that_has_only_a_limit_is_not_taken_for_infeasible(term, u):
+    problem = ho.Problem(
+        states={"x": 0.5},
+        controls={"u": (0, 1)},
+        parameters={"s": [0, 0.5]},
+        dynamics={"x": "x + 0.5*x*(1 - x) - 0.3*u*x"},
+        reward=f"u*x + ({term})",
+        horizon=2,
+    )
+    assert ho.upper_bound(problem, 1).to_frame()["bound"].min() >= ho.simulate(problem, {"u": u}).objective
+
+
+@pytest.mark.slow
+def test_many_discrete_controls_are_not_all_tried_at_once():
+    problem = ho.Problem(
+        sets={"k": range(24)},
+        states={"x": 0.5},
+        controls={"u[k]": {"values": [0, 1]}},
+        dynamics={"x": "x + 0.6*x*(1 - x) - 0.02*x*sum(u[i] for i in k)"},
+        reward="x*sum(u[i]/(1 + i) for i in k)",
+        horizon=8,
+    )
+    bound = ho.upper_bound(problem, 8)
+    assert bound.value >= bound.best > 0
