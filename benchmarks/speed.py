@@ -95,6 +95,9 @@ def race(name: str) -> pd.DataFrame:
                         raise
                     print(f"gekko did not solve {name}: {' '.join(str(error).split())[:100]}")
                     del runs[contender]
+    for peer in set(VECTOR_PEERS) & runs.keys():
+        if np.isnan(runs[peer][0][1]).any():
+            print(f"{peer} did not solve {name}, in {runs.pop(peer)[0][0]:.3g} s")
     reference = runs[contenders[0]][0][1]
     rows = {
         contender: {

@@ -226,9 +226,8 @@ def stability(w: Writing) -> Any:
 
 
 def bifurcation(w: Writing) -> Any:
-    return ho.bifurcation(w.problem, w.name("r", "a"), [0.5, 0.7], w.catches(0.01), steps=200).lyapunov.round(
-        2
-    )
+    result = ho.bifurcation(w.problem, w.name("r", "a"), [0.5, 0.7], w.catches(0.01), steps=400)
+    return np.exp(result.lyapunov)
 
 
 def reference_points(w: Writing) -> Any:

@@ -125,7 +125,7 @@ class _Differences:
         curvature = _CURVED * self.size / abs(step / _STEP)
         if abs(near - far) > _SMOOTH * abs(near) + curvature:
             return "the objective jumps or is infinitely steep"
-        return float(near + (near - far) / 9) + 0.0
+        return float(near + (near - far) / 9) if abs(near * step) > _NOISE * self.size else 0.0
 
     def _change(self, inputs: Indices, moves: Array) -> float:
         """In the objective; NaN if the changed problem has no optimum."""

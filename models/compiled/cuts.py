@@ -17,6 +17,7 @@ from harvestopt.models.expressions.graph import Graph, Operand
 from harvestopt.models.expressions.kinks import SHARP
 
 _ROWS = 10_000  # expected in a call
+_LITTLE = 1e-3  # of a harvest
 
 
 class Cut(NamedTuple):
@@ -37,12 +38,11 @@ class Cutter:
     def __init__(self, graph: Graph, origin: Array) -> None:
         self._kernel, self._origin = Kernel(graph, _ROWS), origin
         by_size = groupby(_groups(graph), lambda groups: groups.controls.shape[1])
-        steps = [(list(alike), size > 1) for size, alike in by_size]
-        # A slope can mislead, so where several controls are concerned, what is still negative then costs them all.
-        again = (
-            [(alike, False) for alike, _ in reversed(steps)] if any(by_slope for _, by_slope in steps) else []
-        )
-        self._steps = steps + again
+        self._steps = [(list(alike), size > 1) for size, alike in by_size]  # with whether to ask the slopes
+        if any(
+            by_slope for _, by_slope in self._steps
+        ):  # a slope can mislead, so what is left costs all concerned
+            self._steps += [(alike, False) for alike, _ in reversed(self._steps)]
 
     def __call__(self, wanted: Array, given: Array, allowed: Callable[[Array], Array]) -> Cut:
         """`given` has the graph's other inputs, by run. `allowed` brings controls within their bounds."""
@@ -82,7 +82,10 @@ class Cutter:
         pairs: Mask,
         allowed: Callable[[Array], Array],
     ) -> Cut:
-        """For each pair of a run and a group: as far from `least` towards `wanted` as its quantities allow."""
+        """For each pair of a run and a group: as far from `least` towards `wanted` as its quantities allow.
+
+        If one is negative even at `least`, and any harvest lowers it further, that is nowhere.
+        """
         run, group = np.nonzero(pairs)
 
         def lessened(shares: Array, among: Indices, runs: Indices, place: Indices) -> Array:
@@ -98,8 +101,12 @@ class Cutter:
             values = self._kernel.exact(rows.reshape(-1, rows.shape[2])).reshape(len(shares), len(runs), -1)
             return values[:, place[:, None], groups.quantities[group[among]]]
 
+        every = np.arange(len(run))
         shares = last_share_that_holds(room, len(run))
-        return Cut(*lessened(shares, np.arange(len(run)), np.arange(len(wanted)), run))
+        if len(doubtful := np.flatnonzero(~(room(shares[:1], every)[0] >= 0).all(axis=1))):
+            none, little, whole = room(np.tile([[0], [_LITTLE], [1]], len(doubtful)), doubtful)
+            shares[:, doubtful[((none < 0) & (none > little) & (little >= whole)).any(axis=1)]] = 0
+        return Cut(*lessened(shares, every, np.arange(len(wanted)), run))
 
 
 def _groups(graph: Graph) -> list[_Groups]:
@@ -115,19 +122,16 @@ def _groups(graph: Graph) -> list[_Groups]:
         if controls := depends.get(output):
             quantities.setdefault(controls, []).append(k)
 
-    batches: dict[
-        tuple[int, int], list[tuple[set[int], list[frozenset[int]]]]
-    ] = {}  # the controls taken, and by whom
+    batches: dict[tuple[int, int], list[list[frozenset[int]]]] = {}
+    taken: dict[int, set[int]] = {}  # the controls in each batch, by its identity
     for controls, own in quantities.items():
         alike = batches.setdefault((len(controls), len(own)), [])
-        if (batch := next((each for each in alike if each[0].isdisjoint(controls)), None)) is None:
-            alike.append(batch := (set(), []))
-        batch[0].update(controls)
-        batch[1].append(controls)
+        if (batch := next((each for each in alike if taken[id(each)].isdisjoint(controls)), None)) is None:
+            alike.append(batch := [])
+        batch.append(controls)
+        taken.setdefault(id(batch), set()).update(controls)
     return [
-        _Groups(
-            np.array([quantities[each] for each in members]), np.array([sorted(each) for each in members])
-        )
+        _Groups(np.array([quantities[each] for each in batch]), np.array([sorted(each) for each in batch]))
         for shape in sorted(batches)
-        for _, members in batches[shape]
+        for batch in batches[shape]
     ]

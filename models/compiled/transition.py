@@ -108,25 +108,21 @@ class Transition(Layout):
         if equations_of(self.problem).control_constraints:
             given = side_by_side(period_data(self._all_series.values(), t), states if seen is None else seen)
             ordered = self._manager(within_bounds, given, allowed).controls
-        controls, step = (
-            ordered,
-            self._split(np.asfortranarray(self._call(self._step, states, ordered, t, draws))),
-        )
+        step = self._split(np.asfortranarray(self._call(self._step, states, ordered, t, draws)))
         possible = (step.states >= np.where(self.stocks, 0, -np.inf)).all(axis=1)
-        if len(short := np.flatnonzero(~(possible & (step.slacks[:, self._physical] >= 0).all(axis=1)))):
-            here, own_draws, controls = states[short], draws[short], ordered.copy()
-            given = side_by_side(period_data(self._series.values(), t), here, own_draws)
-            controls[short], beyond = self._nature(ordered[short], given, allowed)
-            both = self.step(
-                here,
-                np.array([controls[short], np.where(self.continuous, beyond, controls[short])]),
-                t,
-                own_draws,
-            )
-            for whole, part in zip(step, both, strict=True):
-                whole[short] = part[0]
-            # What rounding leaves of an emptied stock must not grow back, and one still negative is lost.
-            step.states[short] = np.where(self.stocks & (both.states <= 0).any(axis=0), 0, both.states[0])
+        short = np.flatnonzero(~(possible & (step.slacks[:, self._physical] >= 0).all(axis=1)))
+        if not len(short):
+            return Realised(within_bounds, ordered, ordered, step)
+
+        here, own_draws, controls = states[short], draws[short], ordered.copy()
+        given = side_by_side(period_data(self._series.values(), t), here, own_draws)
+        taken, beyond = self._nature(ordered[short], given, allowed)
+        both = self.step(here, np.array([taken, np.where(self.continuous, beyond, taken)]), t, own_draws)
+        controls[short] = taken
+        for whole, part in zip(step, both, strict=True):
+            whole[short] = part[0]
+        # What rounding leaves of an emptied stock must not grow back, and one still negative is lost.
+        step.states[short] = np.where(self.stocks & (both.states <= 0).any(axis=0), 0, both.states[0])
         return Realised(within_bounds, ordered, controls, step)
 
     @cached_property
@@ -142,9 +138,7 @@ class Transition(Layout):
     @cached_property
     def _nature(self) -> Cutter:
         problem, equations = self.problem, equations_of(self.problem)
-        rooms = [
-            self._slacks[k] for k in self._physical
-        ]  # these come first, since they are more often linear
+        rooms = [self._slacks[k] for k in self._physical]  # first, since they are more often linear
         for (name, following), is_stock in zip(equations.next_states.items(), self.stocks, strict=True):
             stock = ("+", following, ("*", ROUNDING, name)) if self.discrete else following
             rooms.append(stock if is_stock else ("abs", following))  # which must only have a value

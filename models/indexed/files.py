@@ -69,7 +69,9 @@ def with_labels_from_columns(frame: pd.DataFrame, key: Key, *, gaps: bool) -> An
     if not others:
         return frame
     table = table_of_frame(frame, comments=False)
-    has_members = any(_label_column(table, each, others) is not None for each in key.sets)
+    found = [k for each in key.sets if (k := _label_column(table, each, others)) is not None]
+    # A quantity that happens to take the members' values, such as 0, 1, 1, must not displace the frame's own index.
+    has_members = any(len(key.sets) + key.timed > 1 or len(set(table.cells(k))) == len(frame) for k in found)
     has_years = key.timed and years_of(table, set(range(frame.shape[1])) - set(others)) is not None
     return _values(table, key, gaps=gaps) if has_members or has_years else frame
 

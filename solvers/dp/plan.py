@@ -9,10 +9,13 @@ import numpy as np
 
 from harvestopt.models import limits
 from harvestopt.models.errors import require_known
+from harvestopt.models.expressions.tree import names_in
 from harvestopt.models.inputs import fields
+from harvestopt.models.problem.equations import problem_constants
 from harvestopt.models.problem.layout import Layout
 from harvestopt.models.problem.naming import by_member
 from harvestopt.models.problem.problem import Problem, depends_on_time, equations_of
+from harvestopt.models.problem.thresholds import Threshold, ties_of
 from harvestopt.solvers.dp.bellman import TYPICAL_IMPROVEMENTS
 from harvestopt.solvers.dp.choice import Search, is_all_on_lattice, lattice_axes
 from harvestopt.solvers.dp.events import events_of
@@ -138,7 +141,24 @@ def _require_suitable(problem: Problem) -> None:
             raise NotApplicable(
                 f'A grid cannot meet "{relation.text}" exactly. Write it with >= or <=. {_INSTEAD}'
             )
+    for tie in ties_of(equations_of(problem).thresholds):
+        if _needs_an_exact_control(problem, tie):
+            raise NotApplicable(
+                f'A grid cannot meet "{tie.text.replace(">=", "==")}" exactly, and would always take it for false. '
+                f"Give the control a list of values. {_INSTEAD}"
+            )
     if math.isinf(problem.horizon) and depends_on_time(problem):
         raise NotApplicable(
             f"The equations use t, so no one rule serves for ever. Give a finite horizon. {_INSTEAD}"
         )
+
+
+def _needs_an_exact_control(problem: Problem, tie: Threshold) -> bool:
+    """Other than on a bound, as in h == 0, which the lattice has. That must be so at any state."""
+    equations = equations_of(problem)
+    continuous = problem.controls.keys() - set(equations.discrete)
+    if names_in(tie.gap).isdisjoint(equations.depending_on(continuous)):
+        return False
+    numbers = problem_constants(problem) | {name: 1.1 * value + 0.1 for name, value in problem.states.items()}
+    at_bounds = ({name: ends[side] for name, ends in problem.controls.items()} for side in (0, 1))
+    return all(equations.at(numbers | controls, tie.gap) != 0 for controls in at_bounds)

@@ -38,6 +38,7 @@ def test_a_floor_does_not_reveal_the_true_stock():
     ("constraint", "arguments", "taken"),
     [
         ("x - h >= 0.4", {}, 0.1),
+        ("x - h >= 0.6", {}, 0),
         ("x - h >= 0.4", {"observed": {"x": TWICE}}, 0.5),
         ("B - h >= 0.9", {"observed": {"B": TWICE}}, 0.1),
         ("h <= 0.3*x", {"observed": {"x": TWICE}}, 0.3),
@@ -58,6 +59,12 @@ def test_no_more_is_caught_than_is_there_even_if_the_dynamics_would_allow_it():
     assert (result["mean"], result["note"]) == (
         pytest.approx(0.5),
         "cut back to what was there: h in 100.0% of periods",
+    )
+
+
+def test_nothing_is_caught_from_a_stock_that_is_lost_anyway():
+    assert row(stock("x - h - 0.1", "h", x=0.3, horizon=5, discount_factor=1), 0.2)["mean"] == pytest.approx(
+        0.2
     )
 
 

@@ -132,6 +132,10 @@ def test_a_problem_file_dates_a_column_by_its_row_names(written, tmp_path):
     assert ho.load(tmp_path / "p.toml").parameters["p"] == (1, 2, 3)
 
 
+def test_a_frames_own_index_is_not_displaced_by_a_quantity():
+    assert read("w[age]", pd.DataFrame({"spawnings": [1, 2, 2], "w": [10, 20, 30]}, [1, 2, 3])) == BY_AGE
+
+
 def test_the_levels_of_a_series_are_matched_by_name():
     index = pd.MultiIndex.from_product([[1, 2], [1, 2]], names=["j", "i"])
     problem = stock(sets={"i": [1, 2], "j": [1, 2]}, parameters={"w[i, j]": pd.Series([1, 3, 2, 4], index)})

@@ -85,3 +85,11 @@ def test_a_policy_that_claims_too_much_is_found_out():
     risky = replace(safe, problem=fishery(f"0 if u < 0.01 else {GROWTH}", u=UNIFORM))
     assert safe.warnings == ()
     assert "its value is 4.31" in with_earnings_checked(risky).warnings[0]
+
+
+def test_an_equality_that_no_lattice_meets_is_refused():
+    level = fishery(horizon=3).replace(reward="h - (0.1 if h != h[t-1] else 0)", history={"h": 0})
+    with pytest.raises(ho.ProblemError, match=r'cannot meet "h == h\[t-1\]" exactly'):
+        ho.feedback(level)
+    closed = fishery(reward="h - (0.1 if h != 0 else 0)", horizon=3)
+    assert ho.feedback(closed).value({"x": 1}) == pytest.approx(ho.solve(closed).objective, rel=1e-4)
