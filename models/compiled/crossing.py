@@ -16,7 +16,8 @@ _BESIDE = 0.45 * _RESOLUTION
 
 
 def last_share_that_holds(room: Callable[[Array, Indices], Array], count: int) -> Array:
-    """Two rows of shares, which bracket it. What is negative even with no harvest is left out.
+    """Two rows of shares, which bracket it. What is negative even with no harvest is left out, unless any
+    harvest lowers it further. The share is then 0.
 
     `room` takes rows of shares and the harvests that they are for. It adds an axis of what may not be negative or NaN.
     """
@@ -24,8 +25,10 @@ def last_share_that_holds(room: Callable[[Array, Indices], Array], count: int) -
     rooms = room(shares, np.arange(count))
     can_hold = rooms[0] >= 0
     _, whole_holds, least_holds = ((rooms >= 0) | ~can_hold).all(axis=-1)
+    worsened = (~can_hold & (rooms[2] <= rooms[0]) & (rooms[1] < rooms[0])).any(axis=-1)
     shares, rooms = shares[:2], rooms[:2]
     shares[0, whole_holds], shares[1, ~whole_holds & ~least_holds] = 1, 0
+    shares[:, worsened] = 0
     for _ in range(_HALVINGS):
         if not len(among := np.flatnonzero(shares[1] - shares[0] > _RESOLUTION)):
             break

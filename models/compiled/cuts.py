@@ -17,7 +17,6 @@ from harvestopt.models.expressions.graph import Graph, Operand
 from harvestopt.models.expressions.kinks import SHARP
 
 _ROWS = 10_000  # expected in a call
-_LITTLE = 1e-3  # of a harvest
 
 
 class Cut(NamedTuple):
@@ -46,21 +45,23 @@ class Cutter:
 
     def __call__(self, wanted: Array, given: Array, allowed: Callable[[Array], Array]) -> Cut:
         """`given` has the graph's other inputs, by run. `allowed` brings controls within their bounds."""
-        cut, runs = Cut(wanted.copy(), wanted.copy()), np.arange(len(wanted))
+        cut, runs, controls = Cut(wanted, wanted), np.arange(len(wanted)), wanted
         for alike, by_slope in self._steps:
-            short = ~(self._kernel.exact(np.hstack([cut.controls[runs], given[runs]])) >= 0)
-            runs, short = runs[(any_short := short.any(axis=1))], short[any_short]
-            if not len(runs):
+            short = ~(self._kernel.exact(side_by_side(controls, given)) >= 0)
+            if not len(among := np.flatnonzero(short.any(axis=1))):
                 break
-            before = cut.controls[runs]
+            runs, short, before, given = runs[among], short[among], controls[among], given[among]
+            controls, beyond = before, cut.beyond[runs]
             for groups in alike:
                 if (pairs := np.asarray(short[:, groups.quantities].any(axis=2))).any():
-                    harmful = self._harmful(before, given[runs], short, groups) if by_slope else True
-                    spared = np.where(harmful, self._origin, before)
-                    found = self._mended(before, spared, given[runs], groups, pairs, allowed)
-                    deeper = np.abs(found.controls - self._origin) < np.abs(cut.controls[runs] - self._origin)
-                    for whole, part in zip(cut, found, strict=True):
-                        whole[runs] = np.where(deeper, part, whole[runs])
+                    harmful = self._harmful(before, given, short, groups) if by_slope else True
+                    found = self._mended(
+                        before, np.where(harmful, self._origin, before), given, groups, pairs, allowed
+                    )
+                    deeper = np.abs(found.controls - self._origin) < np.abs(controls - self._origin)
+                    controls, beyond = np.where(deeper, found, [controls, beyond])
+            cut = Cut(cut.controls.copy(), cut.beyond.copy())
+            cut.controls[runs], cut.beyond[runs] = controls, beyond
         return cut
 
     def _harmful(self, controls: Array, given: Array, short: Mask, groups: _Groups) -> Mask:
@@ -82,31 +83,33 @@ class Cutter:
         pairs: Mask,
         allowed: Callable[[Array], Array],
     ) -> Cut:
-        """For each pair of a run and a group: as far from `least` towards `wanted` as its quantities allow.
-
-        If one is negative even at `least`, and any harvest lowers it further, that is nowhere.
-        """
+        """For each pair of a run and a group: as far from `least` towards `wanted` as its quantities allow."""
         run, group = np.nonzero(pairs)
+        count, harvest = len(groups.controls), wanted - least
+        group_of = np.full(wanted.shape[1], count)  # for a control in none of them, a group that is never cut
+        group_of[groups.controls] = np.arange(count)[:, None]
 
-        def lessened(shares: Array, among: Indices, runs: Indices, place: Indices) -> Array:
-            own, columns = run[among, None], groups.controls[group[among]]
-            tried = np.tile(wanted[runs], (len(shares), 1, 1))
-            partway = least[own, columns] + shares[..., None] * (wanted - least)[own, columns]
-            tried[:, place[:, None], columns] = np.where(shares[..., None] < 1, partway, wanted[own, columns])
-            return allowed(tried)
+        def lessened(shares: Array, among: Indices) -> tuple[Array, Indices, Indices]:
+            """The controls of those pairs' runs, the runs, and the place of each pair's run among them."""
+            is_first = np.diff(run[among], prepend=-1) > 0
+            runs, place = run[among][is_first], is_first.cumsum() - 1
+            by_group = np.ones((len(shares), len(runs) * (count + 1)))
+            by_group[:, place * (count + 1) + group[among]] = shares
+            kept = by_group.reshape(len(shares), len(runs), -1).take(group_of, axis=2)
+            tried = np.where(kept < 1, least[runs] + kept * harvest[runs], wanted[runs])
+            return allowed(tried), runs, place
 
         def room(shares: Array, among: Indices) -> Array:
-            runs, place = np.unique(run[among], return_inverse=True)
-            rows = side_by_side(lessened(shares, among, runs, place), given[runs])
-            values = self._kernel.exact(rows.reshape(-1, rows.shape[2])).reshape(len(shares), len(runs), -1)
-            return values[:, place[:, None], groups.quantities[group[among]]]
+            tried, runs, place = lessened(shares, among)
+            rows = side_by_side(tried, given[runs])
+            values = self._kernel.exact(rows.reshape(-1, rows.shape[2])).reshape(len(shares), -1)
+            own = place[:, None] * len(self._kernel.graph.outputs) + groups.quantities[group[among]]
+            return values.take(own, axis=1)
 
-        every = np.arange(len(run))
-        shares = last_share_that_holds(room, len(run))
-        if len(doubtful := np.flatnonzero(~(room(shares[:1], every)[0] >= 0).all(axis=1))):
-            none, little, whole = room(np.tile([[0], [_LITTLE], [1]], len(doubtful)), doubtful)
-            shares[:, doubtful[((none < 0) & (none > little) & (little >= whole)).any(axis=1)]] = 0
-        return Cut(*lessened(shares, every, np.arange(len(wanted)), run))
+        tried, runs, _ = lessened(last_share_that_holds(room, len(run)), np.arange(len(run)))
+        both = np.array([wanted, wanted])
+        both[:, runs] = tried
+        return Cut(*both)
 
 
 def _groups(graph: Graph) -> list[_Groups]:

@@ -4,6 +4,7 @@ A long table has a column of values and a column of labels for each set. A wide 
 """
 
 import re
+from itertools import accumulate
 from typing import Any
 
 import pandas as pd
@@ -57,6 +58,8 @@ def read_values(given: Any, key: Key, where: str, *, gaps: bool) -> tuple[Any, s
 
 def with_labels_from_columns(frame: pd.DataFrame, key: Key, *, gaps: bool) -> Any:
     """A frame as `read_csv` leaves it, with its labels among its columns, is read as that file would be."""
+    if frame.index.nlevels > 1 and all(frame.index.names) and not set(frame.index.names) & set(frame):
+        frame = frame.reset_index() if folded(key.name) in map(folded, frame) else frame
     if frame.index.name is not None or not pd.api.types.is_integer_dtype(frame.index) or frame.shape[1] < 2:
         return frame
     others = [
@@ -69,9 +72,10 @@ def with_labels_from_columns(frame: pd.DataFrame, key: Key, *, gaps: bool) -> An
     if not others:
         return frame
     table = table_of_frame(frame, comments=False)
-    found = [k for each in key.sets if (k := _label_column(table, each, others)) is not None]
+    sets = sorted(key.sets, key=lambda each: folded(each.name) not in map(folded, table.headings))
+    found = (k for each in sets if (k := _label_column(table, each, others)) is not None)
     # A quantity that happens to take the members' values, such as 0, 1, 1, must not displace the frame's own index.
-    has_members = any(len(key.sets) + key.timed > 1 or len(set(table.cells(k))) == len(frame) for k in found)
+    has_members = any(len(sets) + key.timed > 1 or len(set(table.cells(k))) == len(frame) for k in found)
     has_years = key.timed and years_of(table, set(range(frame.shape[1])) - set(others)) is not None
     return _values(table, key, gaps=gaps) if has_members or has_years else frame
 
@@ -104,13 +108,18 @@ def _long(table: Table, column: int, key: Key) -> Any:
             return values.tolist()  # rows that are only numbered, as in a table for interp
         else:
             raise _without_labels(table, members)
-    levels: list[Any] = [table.cells(k) for k in taken[1:]]
+    levels: list[Any] = [table.cells(k) if alone else _filled_down(table.cells(k)) for k in taken[1:]]
     if key.timed or not key.sets:
         years = years_of(table, taken)
         levels.append(values.groupby(levels).cumcount() if years is None and levels else years)
     if levels[0] is None:
         return values
     return values.set_axis(pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0])
+
+
+def _filled_down(labels: list[Any]) -> list[Any]:
+    """Merged cells and pivot tables write a label once for all its rows."""
+    return list(accumulate(labels, lambda above, label: above if label == "" else label))
 
 
 def _by_period(table: Table, members: MemberSet, *, gaps: bool) -> pd.DataFrame:

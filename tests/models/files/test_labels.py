@@ -67,6 +67,7 @@ TABLES = [
 ]
 FILES = [
     ("w[reef, reef]", '"a" "b" / "a" 1 2 / "b" 3 4', LINKS),
+    ("w[reef, reef]", "from,to,w / a,a,1 / ,b,2 / b,a,3 / ,b,4", LINKS),
     ("w[reef, reef]", "b a / a 2 1 / b 4 3", LINKS),
     ("w[age]", '"age"\t"w" / "1"\t3\t30 / "2"\t2\t20 / "3"\t1\t10', BY_AGE),
     ("w[age]", "age,w / 1,10 / 2,20 / #3,99 / 3,30", BY_AGE),
@@ -140,6 +141,8 @@ def test_the_levels_of_a_series_are_matched_by_name():
     index = pd.MultiIndex.from_product([[1, 2], [1, 2]], names=["j", "i"])
     problem = stock(sets={"i": [1, 2], "j": [1, 2]}, parameters={"w[i, j]": pd.Series([1, 3, 2, 4], index)})
     assert dict(problem.parameters) == BOXES
+    frame = pd.DataFrame({"w": [1, 3, 2, 4]}, index)
+    assert dict(problem.replace(parameters={"w[i, j]": frame}).parameters) == BOXES
 
 
 @pytest.mark.parametrize(
