@@ -5,9 +5,12 @@ import two_ways
 from two_ways import QUICK, SLOW, WAYS, Writing, fishery_of, verdicts
 
 SEEDS = range(len(WAYS) * len(SLOW))
+QUICK_SEEDS = (12, 17, 18, 19)  # one for each way
 
 
-@pytest.mark.parametrize("seed", [pytest.param(s, marks=[pytest.mark.slow] * (s % 9 != 8)) for s in SEEDS])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s not in QUICK_SEEDS)) for s in SEEDS]
+)
 def test_two_ways_give_one_answer(seed):
     found = verdicts(seed)
     assert set(found.values()) <= {"same", "refused"}

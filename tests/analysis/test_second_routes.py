@@ -58,6 +58,7 @@ def test_msy_on_a_bound():
     assert msy[["catch", "E1", "E2"]].tolist() == pytest.approx([0.405, 0, 0.9])
 
 
+@pytest.mark.slow
 def test_msy_on_a_kink():
     problem = ho.Problem(
         sets={"age": range(1, 13)},

@@ -148,6 +148,7 @@ def test_doubtful_fits_warn(file, warning):
 
 
 @real
+@pytest.mark.slow
 def test_the_other_real_series():
     assert not ho.fit(DATA / "abalone_tasmania.csv", draws=0).warnings
     kept = DATA / "as_kept"
@@ -195,6 +196,7 @@ def test_fixed_values_and_known_errors_give_the_maximum_that_scipy_finds():
 
 
 @pytest.mark.parametrize("model", ["schaefer", pytest.param("fox", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_stock_that_stays_depleted_is_found_though_its_path_is_unstable(model):
     """A change of 1e-7 in the first biomass would collapse it."""
     rows, stock = [], 100.0

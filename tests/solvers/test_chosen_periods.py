@@ -50,6 +50,7 @@ def test_a_constant_is_cut_back_where_the_bounds_are_tighter():
 
 
 @pytest.mark.parametrize("method", ["ipopt", "sweep"])
+@pytest.mark.slow
 def test_sensitivities_see_through_the_bounds(method):
     derivatives = ho.sensitivity(ho.solve(BOUNDED, method))["derivative"]
     for name, value in (("share", 1), ("least", 0.3)):

@@ -66,6 +66,7 @@ def test_the_trade_off_ends_at_the_known_rule_without_a_limit(cautious):
     assert simulated_in_numpy(*table[["slope", "floor"]].iloc[-1])[0] == pytest.approx(3.235, rel=0.003)
 
 
+@pytest.mark.slow
 def test_reeds_escapement_earns_all_that_feedback_does():
     rule = ho.best_rule(REED, "constant-escapement", runs=500, periods=150)
     assert rule.parameters["escapement"] == pytest.approx(0.464912, abs=2e-3)

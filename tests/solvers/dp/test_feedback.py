@@ -18,10 +18,12 @@ def test_the_renewable_resource():
     assert (policy.outside_share, policy.warnings) == (0, ())
 
 
+@pytest.mark.slow
 def test_dp_alone_finds_the_pulses():
     assert ho.solve(case("pulse-fishing"), "dp").objective >= 0.04901
 
 
+@pytest.mark.slow
 def test_dp_seeds_ipopt():
     problem = stock("x + 0.5*x*(1 - x) - h*x", "abs(h - 0.2)*0.3 + h*x - 0.5*h^2", horizon=12)
     seeded = ho.solve(problem, starts=2)

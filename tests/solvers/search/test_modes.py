@@ -139,6 +139,7 @@ def test_whole_boats_against_full_enumeration(values, floor):
 
 
 @pytest.mark.parametrize(("cost", "delta"), [(5, 0.9), (20, 0.94)])
+@pytest.mark.slow
 def test_faustmanns_rotation(cost, delta):
     ages = np.arange(1, 100)
     land_value = (100 * (1 - np.exp(-0.1 * ages)) ** 3 - cost) * delta ** (ages - 1) / (1 - delta**ages)
@@ -178,6 +179,7 @@ def test_the_pyomo_model_has_integer_variables():
         (lambda m, o: (o[5].fix(0), o[0].fix(1)), lambda o: o[0] > o[5]),
     ],
 )
+@pytest.mark.slow
 def test_an_edited_model_against_full_enumeration(edit, allowed):
     model = ho.to_pyomo(case("open-or-closed").replace(horizon=6))
     edit(model, [model.control["open", t] for t in range(6)])

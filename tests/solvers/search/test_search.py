@@ -55,6 +55,7 @@ def test_a_least_catch_or_none_with_a_steep_cost():
     assert solution.controls["h"][0] == 0
 
 
+@pytest.mark.slow
 def test_pulse_fishing_needs_no_more_starts():
     assert solved("cases/pulse-fishing").objective >= 0.0490116
 
@@ -217,6 +218,7 @@ def test_a_relaxation_that_cheats_is_not_used():
         *(pytest.param(text, marks=pytest.mark.slow) for text in ("sqrt(left)", "exp(0.5*log(x - c))")),
     ],
 )
+@pytest.mark.slow
 def test_a_limit_that_the_equations_imply_need_not_be_stated(growth):
     solution = ho.solve(case("sole-owner").replace(definitions={"left": "x - c"}, dynamics={"x": growth}))
     assert solution.objective == pytest.approx(-13.771882, rel=1e-7)
@@ -226,6 +228,7 @@ def test_a_limit_that_the_equations_imply_need_not_be_stated(growth):
 
 
 @pytest.mark.parametrize("method", ["ipopt", pytest.param("newton", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_discount_factor_next_to_one(method):
     """With a reward linear in the catch, the stock goes straight to where growth pays the interest."""
     delta, r = 0.9999, 0.8
