@@ -48,20 +48,15 @@ def confirmed(solution: Solution, table: pd.DataFrame) -> pd.DataFrame:
         if note != _UNCONFIRMED:
             by_period = isinstance(solution.problem.parameters.get(name), tuple)
             elasticity = derivative * table.loc[name, "value"] / (solution.objective or math.nan)
-            table.loc[name, ["derivative", "elasticity"]] = (
-                derivative,
-                math.nan if by_period else elasticity + 0.0,
-            )
+            table.loc[name, "derivative"] = derivative
+            table.loc[name, "elasticity"] = math.nan if by_period else elasticity + 0.0
     return table
 
 
 class _Differences:
     def __init__(self, solution: Solution, table: pd.DataFrame) -> None:
-        self.solution, self.problem, self.names = (
-            solution,
-            at_mean_shocks(solution.problem),
-            list(table.index),
-        )
+        self.solution, self.problem = solution, at_mean_shocks(solution.problem)
+        self.names = list(table.index)
         self.derivatives, self.values = table["derivative"].to_numpy(), table["value"].to_numpy()
         self._changes: dict[tuple[float, ...], float] = {}
         self.seconds = max(_LEAST_SECONDS, _SOLVES * solution.seconds)
@@ -143,18 +138,17 @@ class _Differences:
     def _objective(self, problem: Problem, expected: float) -> float:
         if self.method not in METHODS:  # a given constant harvest
             return simulate(problem, self.solution.controls.iloc[0].to_dict()).objective
-        best = math.nan
-        for starts in (
-            (1, 2) if equations_of(problem).modes else (1,)
-        ):  # the guess may have slipped over a threshold
-            if not best >= expected - _AGREEMENT * _STEP * self.size:
-                found = solve(
-                    problem,
-                    self.method,
-                    starts=starts,
-                    guess=self.solution,
-                    time_limit=self.seconds / 4,
-                    check=False,
-                )
-                best = np.fmax(best, found.objective if found.converged else math.nan)
-        return float(best)
+
+        def optimum(starts: int) -> float:
+            arguments: dict[str, Any] = {
+                "guess": self.solution,
+                "time_limit": self.seconds / 4,
+                "check": False,
+            }
+            found = solve(problem, self.method, starts=starts, **arguments)
+            return found.objective if found.converged else math.nan
+
+        nearby = optimum(1)
+        if equations_of(problem).modes and not nearby >= expected - _AGREEMENT * _STEP * self.size:
+            return float(np.fmax(nearby, optimum(2)))  # the guess may have slipped over a threshold
+        return nearby

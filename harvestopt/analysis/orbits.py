@@ -137,11 +137,8 @@ def bifurcation(
         work, limits.NUMBERS_STEPPED, "steps × values × states", "Use fewer steps or values."
     )
     varying = [each for each in moved if each not in problem.controls]
-    check_knots(
-        problem,
-        equations_of(problem),
-        pd.DataFrame(dict.fromkeys(varying, grid), ["among the values"] * len(grid)),
-    )
+    tried = pd.DataFrame(dict.fromkeys(varying, grid), ["among the values"] * len(grid))
+    check_knots(problem, equations_of(problem), tried)
     dynamics = Dynamics(problem, varying, rows=10 * len(grid))
     require_few_states(dynamics)
     columns = np.isin([*problem.controls, *varying], moved)

@@ -67,12 +67,10 @@ class SteadyStates:
         else:
             levels = survey.sample(90, np.random.default_rng(0))
         if 1 < len(self.lower) < len(_LATTICE):  # with the bounds, where a best harvest often lies
-            box = np.where(
-                np.isfinite([self.lower, self.upper]), [self.lower, self.upper], [survey.lower, survey.upper]
-            )
-            levels = np.vstack(
-                [levels[::2], list(product(*np.linspace(box[0], box[1], _LATTICE[len(self.lower)]).T))]
-            )
+            lower = np.where(np.isfinite(self.lower), self.lower, survey.lower)
+            upper = np.where(np.isfinite(self.upper), self.upper, survey.upper)
+            lattice = product(*np.linspace(lower, upper, _LATTICE[len(lower)]).T)
+            levels = np.vstack([levels[::2], *lattice])
         if len(self.lower) > _FEW_CONTROLS:  # random levels of so many all come to about the same harvest
             together = survey.lower + np.linspace(0, 1, 41)[:, None] * (survey.upper - survey.lower)
             levels = np.vstack([together, levels[:: 1 if count <= _FEW_STATES else 6]])
@@ -119,14 +117,11 @@ class SteadyStates:
         found = [] if self.by_program_alone else self._from_samples(output, discount_factor)
         if self.by_program_alone or len(self.lower) > _FEW_CONTROLS:
             found += self._by_program(output, discount_factor)
-        elif (
-            len(self.lower) > 1 or not found
-        ):  # the steps above stall where a control is on its way to a bound
+        elif len(self.lower) > 1 or not found:  # those steps stall where a control is on its way to a bound
             with suppress(ImportError):
                 found += self._by_program(output, discount_factor)
-        return self._distinct(
-            [self._without_idle_controls(each, output) for each in found if self._stays(each.row)]
-        )
+        steady = [each for each in found if self._stays(each.row)]
+        return self._distinct([self._without_idle_controls(each, output) for each in steady])
 
     def _stays(self, row: Array) -> bool:
         """By the equations as they are written, with no kink rounded."""

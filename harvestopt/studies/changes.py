@@ -15,7 +15,7 @@ import pandas as pd
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, suggest
 from harvestopt.models.files.cells import folded, is_number
-from harvestopt.models.files.tables import read_table
+from harvestopt.models.files.tables import Table, read_table
 from harvestopt.models.files.text_files import is_unicode, user_path
 from harvestopt.models.indexed.names import member_name, stem
 from harvestopt.models.inputs import fields
@@ -92,17 +92,18 @@ def _is_sampled(headings: Iterable[object]) -> bool:
 def _member_named(problem: Problem, heading: object) -> object:
     """w[3] for w[age3], or for w.3 and w.3. as Stan and R write it. Any other heading is returned as it is."""
     match = _MEMBER.fullmatch(str(heading))
-    if not (match and (whole := problem._members.indexed.get(match["name"]))):
+    if not (
+        match and (whole := problem._members.indexed.get(match["name"])) and is_input(problem, whole.name)
+    ):
         return heading
     parts = match["listed"].split(",") if match["listed"] else match["dotted"].split(".", len(whole.sets) - 1)
     labels = [members.named_by(part.strip()) for members, part in zip(whole.sets, parts, strict=False)]
-    if len(parts) != len(whole.sets) or None in labels:
-        if match["dotted"]:  # it is meant as an input, so it must not be left out
-            raise ProblemError(
-                f'"{heading}" names no member of {whole}. Head it with one, as in {whole.keys[0].names()[0]}.'
-            )
-        return heading
-    return member_name(whole.name, list(map(str, labels)))
+    if len(parts) == len(whole.sets) and None not in labels:
+        return member_name(whole.name, list(map(str, labels)))
+    if match["dotted"] and len(parts) == len(whole.sets) and all(map(str.isdigit, parts)):
+        example = whole.keys[0].names()[0]  # Stan counts from 1, whatever the members are
+        raise ProblemError(f'"{heading}" names no member of {whole}. Head it with one, as in {example}.')
+    return heading
 
 
 def _from_frame(problem: Problem, frame: pd.DataFrame) -> pd.DataFrame:
@@ -136,35 +137,18 @@ def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
     ]
     by_spelling = {_spelling(name): name for name in inputs}
     usual = {"scenario": "scenario"} | by_spelling
-    table = read_table(
-        path,
-        lambda heading: (
+
+    def is_wanted(heading: str) -> bool:
+        return (
             _spelling(heading) in by_spelling or stem(heading).partition(".")[0] in problem._members.indexed
-        ),
-        named_rows=True,
-    )
-    columns = []
-    for k, heading in enumerate(table.headings):
-        name = (
-            heading
-            if heading in inputs
-            else usual.get(_spelling(heading), str(_member_named(problem, heading)))
         )
-        cells = table.cells(k)
-        if (
-            k == 0
-            and heading == "X" != name
-            and list(map(str, cells)) == [str(n + 1) for n in range(len(cells))]
-        ):
-            raise ProblemError(
-                f'In {table.label}, "X" could be {name}, or R\'s row numbers. Rename or remove it.'
-            )
-        if k == 0 and name not in inputs and table.is_unheaded(0):
-            name = (
-                ""
-                if table.numbers_its_rows(0) or "scenario" in map(_spelling, table.headings)
-                else "scenario"
-            )
+
+    table, columns = read_table(path, is_wanted, named_rows=True), []
+    for k, heading in enumerate(table.headings):
+        spelt = usual.get(_spelling(heading)) or str(_member_named(problem, heading))
+        name, cells = heading if heading in inputs else spelt, table.cells(k)
+        if k == 0 and table.is_unheaded(0) and heading not in inputs:
+            name = _first_column(table, name if name in inputs else "")
         if _is_sampled(table.headings) and name and not is_input(problem, name):
             columns.append(pd.Series(cells, name=name, dtype=object))
         elif name in inputs or (name and name != "scenario" and any(map(is_number, cells))):
@@ -182,6 +166,16 @@ def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
         labels = frame.pop("scenario")
         frame.index = labels.astype(int) if labels.str.fullmatch(r"0|[1-9][0-9]{0,17}").all() else labels
     return frame
+
+
+def _first_column(table: Table, like_an_input: str) -> str:
+    """What a first column without a heading holds: the rows' names, or nothing if it only numbers them."""
+    if like_an_input and table.numbers_its_rows(0) and str(table.cells(0)[0]) == "1":
+        raise ProblemError(
+            f'In {table.label}, "{table.headings[0]}" could be {like_an_input}, or row numbers. Rename or remove it.'
+        )
+    has_names = not table.numbers_its_rows(0) and "scenario" not in map(_spelling, table.headings)
+    return like_an_input or ("scenario" if has_names else "")
 
 
 def changed(problem: Problem, row: Mapping[str, Any]) -> Problem:

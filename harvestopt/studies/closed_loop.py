@@ -140,9 +140,8 @@ class ClosedLoop:
         problem, self.experiment = experiment.problem, experiment
         varied = varied_parameters(problem, experiment.uncertainty)
         equations, names = equations_of(problem), list(experiment.uncertainty.observed)
-        self._misjudged = [
-            k for k, name in enumerate(names) if name in known_beforehand(problem)[len(problem.states) :]
-        ]
+        definitions = set(known_beforehand(problem)) - problem.states.keys()
+        self._misjudged = [k for k, name in enumerate(names) if name in definitions]
         sizes = list(map(equations.size_of, equations.control_constraints))
         self.transition = Transition(
             problem, [harvest, *sizes, *remembers], varied, [names[k] for k in self._misjudged]
@@ -152,10 +151,8 @@ class ClosedLoop:
         self.levels = self.transition.of_states(list(experiment.limit))
         self._floors = np.array(list(experiment.limit.values()))
         self._sizes = np.where(self._floors == 0, 1, np.abs(self._floors))
-        self._constraint_count, self._constrains_states = (
-            len(equations.relations),
-            equations.constrains_states,
-        )
+        self._constraint_count = len(equations.relations)
+        self._constrains_states = equations.constrains_states
         observed = {name: k for k, name in enumerate(names)}
         self._noisy = [  # a state's column, its error's column, and how long ago that was drawn
             (k, observed[name], lag)
@@ -173,10 +170,10 @@ class ClosedLoop:
         """With `copies`, the futures follow each other so many times over."""
         transition, periods = self.transition, self.experiment.periods
         problem, states = transition.problem, np.tile(futures.initial, (copies, 1))
-        rewards, largest = (
-            np.zeros(len(states)),
-            np.full((len(states), self._constraint_count), TINY, order="F"),
-        )
+        rewards = np.zeros(len(states))
+        largest = np.full(
+            (len(states), self._constraint_count), TINY, order="F"
+        )  # of each constraint's terms
         lowest, margin = np.full((len(states), len(self._floors)), np.inf, order="F"), np.ones(len(states))
         for t in range(periods):
             checkpoint()
@@ -203,9 +200,8 @@ class ClosedLoop:
                 watch(Period(t, wanted, realised, harvest[:, 0], states, levels))
         if periods == problem.horizon:
             rewards += problem.discount_factor**periods * transition.terminal_reward(states, periods, draws)
-        return Outcomes(
-            rewards, ((lowest - self._floors) / self._sizes).min(axis=1) + _BELOW, margin + _BROKEN
-        )
+        to_limit = ((lowest - self._floors) / self._sizes).min(axis=1)
+        return Outcomes(rewards, to_limit + _BELOW, margin + _BROKEN)
 
     def _as_seen(self, states: Array, futures: Futures, copies: int, t: int) -> Array:
         """A lag keeps the error with which it was first seen."""

@@ -3,7 +3,7 @@
 import os
 import re
 from bisect import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -102,10 +102,8 @@ class Table:
     def numbers_its_rows(self, column: int) -> bool:
         """Whether it is an unheaded column of whole numbers. After a sort or a filter they are in any order."""
         cells = list(map(str, self.cells(column)))
-        is_counting = all(re.fullmatch(r"[0-9]+(\.0)?", cell) for cell in cells) and len(set(cells)) == len(
-            cells
-        )
-        return self.is_unheaded(column) and is_counting
+        are_whole = all(re.fullmatch(r"[0-9]+(\.0)?", cell) for cell in cells)
+        return self.is_unheaded(column) and are_whole and len(set(cells)) == len(cells)
 
     @cached_property
     def _marks(self) -> list[str]:
@@ -183,18 +181,20 @@ def _with_labels(sheet: Sheet, labels: Callable[[str], object]) -> Sheet:
     return sheet
 
 
-def _lacks_a_corner(sheet: Sheet, headings: list[str], rows: list[list[object]]) -> bool:
+def _lacks_a_corner(sheet: Sheet, headings: list[str], rows: Iterable[list[object]]) -> bool:
     """R's write.table gives the row names no heading. One cell too many could also be a decimal comma, though."""
-    if not (rows and all(len(row) == len(headings) + 1 for row in rows)):
-        return False
-    return sheet.quoted or sorted(str(row[0]) for row in rows) == sorted(headings)
+    names = []
+    for row in rows:
+        if len(row) != len(headings) + 1:
+            return False
+        names.append(str(row[0]))
+    return bool(names) and (sheet.quoted or sorted(names) == sorted(headings))
 
 
 def _headings(row: list[object]) -> list[str]:
     headings = [str(cleaned(cell)) for cell in row]
-    if (
-        headings and headings[0].startswith("#") and not isinstance(row[0], _Label)
-    ):  # a heading line kept as a comment
+    is_comment = headings and headings[0].startswith("#") and not isinstance(row[0], _Label)
+    if is_comment:  # a heading line may be kept as one
         headings[:1] = filter(None, [headings[0].lstrip("# ")])
     return headings or [""]
 
@@ -240,7 +240,7 @@ def _headers(
         aligned = any(len(row) == len(headings) for row in below) or not sheet.delimiter
         worded = not all(is_number(heading) or not heading for heading in headings)
         filled = sum(map(bool, headings)) + (not headings[0] and any(headings[1:2]))  # a blank corner counts
-        if start in data and _lacks_a_corner(sheet, headings, [rows[k] for k in data[bisect(data, start) :]]):
+        if start in data and _lacks_a_corner(sheet, headings, (rows[k] for k in data[bisect(data, start) :])):
             aligned, filled = True, filled + 1
         found.append(((wanted, worded and numeric, aligned, filled, -start), start))
         if numeric and not worded and start in data:

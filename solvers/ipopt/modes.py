@@ -61,7 +61,7 @@ class Modes:
         self._pairs = [self._tied]  # those rows, wherever both exist
         lags = [lag for lag in stage.problem._lags if split_lag(lag)[0] in stage.problem.controls]
         variables = reading.program.variables
-        self._is_stock = variables.is_state & ~np.isin(variables.name, lags)
+        self._is_computed = variables.is_state & ~np.isin(variables.name, lags)
         for group, times in stage.threshold_groups:
             in_time = (rows.period >= times.start) & (rows.period < times.stop)
             rows_of = {
@@ -99,7 +99,7 @@ class Modes:
         point[idle] = np.clip(0, variables.lower, variables.upper)[idle]
         of_states, of_controls = (
             row_sizes(program, point, sizes, variables.free & kind)
-            for kind in (self._is_stock, ~self._is_stock)
+            for kind in (self._is_computed, ~self._is_computed)
         )
         # Controls and their lags are reproduced exactly, and may have no room for a margin, as with h > 0 false.
         exactly_on = (

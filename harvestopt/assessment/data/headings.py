@@ -128,31 +128,25 @@ def index_columns(table: Table, free: list[int], *, apart: bool) -> list[int]:
     return [table.column(table.headings[k]) for k in columns]  # which refuses a repeated heading
 
 
-def survey_dates(table: Table, free: list[int], years: Indices) -> list[int]:
-    """The columns that hold dates, such as 2003.5, whatever their headings. An index must be in its date's row."""
-    dates = []
-    for k in free:
-        with suppress(ProblemError):  # a column with text in it
-            values = table.numbers(k, gaps=True)
-            known, words = ~np.isnan(values), set(words_in(table.headings[k]))
-            is_dated = (
-                bool(words & _DATE_WORDS)
-                and ((values[known] >= years.min()) & (values[known] < years.max() + 2)).all()
-            )
-            if known.sum() > 2 and (is_dated or (np.abs(values - years - 0.5)[known] <= 0.5).all()):
-                dates.append(k)
-    for k in dates:
-        values, words = table.numbers(k, gaps=True), set(words_in(table.headings[k]))
-        for row in (
-            np.flatnonzero(np.abs(values - years - 0.5) > 0.5)[:1]
-            if words & {*_WORDS["index"], "timei"}
-            else ()
-        ):
-            raise ProblemError(
-                f'{table.place(row)}: "{table.headings[k]}" is {values[row]:g} in the row for {years[row]}. Put each '
-                "index in the row of its year, or in a table of its own, as indices=; or name it, as in index=."
-            )
-    return dates
+def holds_dates(table: Table, column: int, years: Indices) -> bool:
+    """Such as a survey's 2003.5, whatever the heading. An index that is not in its date's row is refused."""
+    try:
+        values = table.numbers(column, gaps=True)
+    except ProblemError:  # a column with text in it
+        return False
+    words, known = set(words_in(table.headings[column])), values[~np.isnan(values)]
+    elsewhere = np.flatnonzero((values < years) | (values > years + 1))
+    if len(known) < 3 or not len(elsewhere):
+        return len(known) >= 3
+    if words.isdisjoint(_DATE_WORDS) or known.min() < years.min() or known.max() >= years.max() + 2:
+        return False
+    if words.isdisjoint({*_WORDS["index"], "timei"}):
+        return True
+    row = elsewhere[0]
+    raise ProblemError(
+        f'{table.place(row)}: "{table.headings[column]}" is {values[row]:g} in the row for {years[row]}. Put each '
+        "index in the row of its year, or in a table of its own, as indices=; or name it, as in index=."
+    )
 
 
 def effort_column(table: Table, free: list[int]) -> int:

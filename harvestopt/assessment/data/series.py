@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.assessment.data.errors import error_columns, read_errors
-from harvestopt.assessment.data.headings import effort_column, index_columns, only_column, survey_dates
+from harvestopt.assessment.data.headings import effort_column, holds_dates, index_columns, only_column
 from harvestopt.assessment.data.rows import Rows, read_rows, read_selection
 from harvestopt.models.errors import ProblemError, briefly_listed, listed
 from harvestopt.models.inputs import fields
@@ -69,8 +69,8 @@ def read_series(
     spent = list(map(table.column, efforts))
     columns = list(map(table.column, named))
     if not (columns or spent):
-        dates = survey_dates(table, free, rows.years)
-        columns = index_columns(table, [k for k in free if k not in dates], apart=rows is not main)
+        undated = [k for k in free if not holds_dates(table, k, rows.years)]
+        columns = index_columns(table, undated, apart=rows is not main)
     spent = spent if spent or columns else [effort_column(table, free)]
     observed = _columns(
         rows, columns, "An index must be above 0; for a gap leave the cell empty", positive=True
