@@ -17,8 +17,8 @@ from .assessment.retrospective import Retrospective as Retrospective
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare
 from .models.errors import ProblemError as ProblemError
-from .models.files.problem_files import catalogue as catalogue
 from .models.problem.problem import Problem as Problem
+from .models.problem.problem_files import catalogue as catalogue
 from .models.simulation.run import Run as Run
 from .models.simulation.simulate import simulate as simulate
 from .papers.reproduction import Reproduction as Reproduction
@@ -32,10 +32,10 @@ from .solvers.bound.result import UpperBound as UpperBound
 from .solvers.certificate.verdict import Certificate as Certificate
 from .solvers.dp.policy import Policy as Policy
 from .solvers.dp.solving import feedback as feedback
+from .solvers.driver.solution import Solution as Solution
+from .solvers.driver.solve import solve as solve
 from .solvers.errors import InfeasibleError as InfeasibleError
 from .solvers.errors import SolveError as SolveError
-from .solvers.solution import Solution as Solution
-from .solvers.solve import solve as solve
 from .studies.evaluation import Evaluation as Evaluation
 from .studies.evaluation import evaluate as evaluate
 from .studies.grid import scenarios as scenarios

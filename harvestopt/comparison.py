@@ -21,12 +21,12 @@ from harvestopt.models.simulation.run import shock_notes
 from harvestopt.solvers.attempt import SAME_OBJECTIVE
 from harvestopt.solvers.bound.proof import quick_bound
 from harvestopt.solvers.bound.result import UpperBound
-from harvestopt.solvers.constant.baseline import hold_constant
+from harvestopt.solvers.driver.baseline import hold_constant
+from harvestopt.solvers.driver.registry import METHODS, scope_of
+from harvestopt.solvers.driver.solution import Solution
+from harvestopt.solvers.driver.solve import solve
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.method import Options, Scope
-from harvestopt.solvers.registry import METHODS, scope_of
-from harvestopt.solvers.solution import Solution
-from harvestopt.solvers.solve import solve
 
 NO_HARVEST = "no harvest"
 _FINE_GRID = 1e-3  # a coarser one cannot vouch for an optimum

@@ -1,1 +1,1 @@
-"""The methods, the solution they all return, and the certificate that judges it."""
+"""The methods. The files here are what they all build on: a start, an attempt, and how one is judged."""

@@ -10,7 +10,7 @@ from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.stagewise import as_path
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.replay import replay
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.costates import shadow_prices

@@ -14,11 +14,11 @@ import numpy as np
 from harvestopt.models.clock import expired
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.stagewise import as_point
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.restatements import epigraph_form, implied_limits, running_extremes
-from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Failure, Start, judge
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.constant.given import judge_baseline
+from harvestopt.solvers.given import judge_baseline
 from harvestopt.solvers.solver import Solver
 
 INSIDE_LIMIT = 1e-8  # of the terms in an implied limit

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.problem import Problem
-from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import is_feasible
 from harvestopt.solvers.attempt import Attempt, Start
-from harvestopt.solvers.constant.given import judge_baseline
+from harvestopt.solvers.given import judge_baseline
 from harvestopt.solvers.method import Options
 
 

@@ -12,13 +12,13 @@ from harvestopt.models.errors import ProblemError, capitalised
 from harvestopt.models.inputs import fields
 from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.stagewise import as_multipliers, as_point
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Failure, Start, Violation
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.programs import written_program
 from harvestopt.solvers.method import Method, Options
+from harvestopt.solvers.numerics.schedule import KINK_WIDTHS, kink_widths
 from harvestopt.solvers.restating import RestatingSolver
-from harvestopt.solvers.schedule import KINK_WIDTHS, kink_widths
 
 _DEFAULT_TOL = 1e-10  # well inside the certificate's tolerance, and reached in a step or two more
 

@@ -11,7 +11,7 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.inputs.controls import discrete_controls
-from harvestopt.models.problem.equations import Equations
+from harvestopt.models.parsed.equations import Equations
 from harvestopt.models.problem.problem import Problem
 from harvestopt.transcribe.origin import Origin
 from harvestopt.transcribe.shapes import is_constant

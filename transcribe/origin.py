@@ -11,7 +11,7 @@ import pyomo.core as pyo
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem.equations import problem_constants, problem_series
+from harvestopt.models.parsed.equations import problem_constants, problem_series
 from harvestopt.models.problem.problem import Problem, at_mean_shocks
 from harvestopt.transcribe.shapes import value_of
 

@@ -16,8 +16,8 @@ from harvestopt.models.expressions.conditions import TRUE, with_comparisons_name
 from harvestopt.models.expressions.operators import ARITHMETIC, CONDITIONS, OPERATORS, calculate, in_library
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree, fold, without_definitions
-from harvestopt.models.problem.equations import problem_constants, problem_series
-from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.parsed.equations import problem_constants, problem_series
+from harvestopt.models.parsed.horizon import solved_periods
 from harvestopt.models.problem.problem import Problem, equations_of, require_problem
 from harvestopt.transcribe.integers import add_conditions, add_discrete_domains, conditional
 from harvestopt.transcribe.origin import Origin

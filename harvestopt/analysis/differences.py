@@ -14,13 +14,13 @@ import pandas as pd
 
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem.equations import problem_numbers
+from harvestopt.models.parsed.equations import problem_numbers
 from harvestopt.models.problem.problem import Problem, at_mean_shocks, equations_of
 from harvestopt.models.simulation.simulate import simulate
+from harvestopt.solvers.driver.registry import DEFAULT, METHODS, scope_of
+from harvestopt.solvers.driver.solution import Solution
+from harvestopt.solvers.driver.solve import solve
 from harvestopt.solvers.method import Scope
-from harvestopt.solvers.registry import DEFAULT, METHODS, scope_of
-from harvestopt.solvers.solution import Solution
-from harvestopt.solvers.solve import solve
 
 _STEP = 1e-5  # of an input
 _AGREEMENT = 1e-3  # of the change in the objective

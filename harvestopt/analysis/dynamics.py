@@ -14,8 +14,8 @@ from harvestopt.models.expressions.graph import graph_of
 from harvestopt.models.expressions.kinks import SHARP
 from harvestopt.models.expressions.tree import Tree, definitions_used, names_in
 from harvestopt.models.inputs import fields
-from harvestopt.models.problem.equations import problem_constants, problem_series
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.equations import problem_constants, problem_series
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.naming import controls_by_member
 from harvestopt.models.problem.problem import Problem, equations_of
 

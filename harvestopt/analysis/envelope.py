@@ -20,13 +20,13 @@ from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.graph import graph_of
 from harvestopt.models.expressions.tree import Tree
-from harvestopt.models.problem.equations import problem_constants, problem_numbers
-from harvestopt.models.problem.horizon import weights
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.equations import problem_constants, problem_numbers
+from harvestopt.models.parsed.horizon import weights
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.problem import equations_of
 from harvestopt.models.problem.restatements import implied_limits
-from harvestopt.solvers.schedule import KINK_WIDTHS
-from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.driver.solution import Solution
+from harvestopt.solvers.numerics.schedule import KINK_WIDTHS
 
 _DIFFERENCE_STEP = 1e-4  # in the logarithm of a width; the gradient at a sharp kink is too noisy for less
 _FIT_TOLERANCE = 1e-12  # so that the fit of the widths runs to rounding

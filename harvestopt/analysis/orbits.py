@@ -17,10 +17,10 @@ from harvestopt.models import limits
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
+from harvestopt.models.parsed.bounds import check_knots
+from harvestopt.models.parsed.equations import problem_constants
+from harvestopt.models.parsed.layout import ROUNDING
 from harvestopt.models.printable import Printable
-from harvestopt.models.problem.bounds import check_knots
-from harvestopt.models.problem.equations import problem_constants
-from harvestopt.models.problem.layout import ROUNDING
 from harvestopt.models.problem.naming import is_fixed, members_of, table_of
 from harvestopt.models.problem.problem import Problem, equations_of, require_problem
 

@@ -12,8 +12,9 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError, first_few, in_words
 from harvestopt.models.inputs import fields
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
-from harvestopt.models.problem.bounds import bounds_by_period
-from harvestopt.models.problem.horizon import shown_periods
+from harvestopt.models.parsed.bounds import bounds_by_period
+from harvestopt.models.parsed.horizon import shown_periods
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.naming import table_of, total_of
 from harvestopt.models.problem.problem import (
     Problem,
@@ -22,7 +23,6 @@ from harvestopt.models.problem.problem import (
     require_no_modes,
     require_problem,
 )
-from harvestopt.models.problem.timeline import Path
 
 Finding = tuple[Steady | None, str]
 _MOST_FOR_OPEN_ACCESS = 300

@@ -10,7 +10,7 @@ import harvestopt as ho
 from harvestopt.cli.running import deliver, explained, fail, require_optimum
 from harvestopt.cli.settings import assignments, changed_problem, constant
 from harvestopt.models.errors import in_words
-from harvestopt.solvers.registry import DEFAULT, METHODS
+from harvestopt.solvers.driver.registry import DEFAULT, METHODS
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -68,8 +68,8 @@ def list_problems() -> None:
 @app.command()
 def show(source: Source, settings: Settings = None) -> None:
     """Print a problem file to start from."""
-    from harvestopt.models.files.problem_files import locate
     from harvestopt.models.files.text_files import read_text
+    from harvestopt.models.problem.problem_files import locate
 
     with explained():
         problem = changed_problem(source, settings)

@@ -18,7 +18,7 @@ from harvestopt.cli.settings import (
     interval,
 )
 from harvestopt.models.errors import ProblemError, require_known
-from harvestopt.solvers.registry import BEST_CONSTANT
+from harvestopt.solvers.driver.registry import BEST_CONSTANT
 
 app = typer.Typer()
 

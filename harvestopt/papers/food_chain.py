@@ -4,12 +4,12 @@ import numpy as np
 
 from harvestopt.analysis.dynamics import eigenvalues_of
 from harvestopt.analysis.equilibria import fixed_points
-from harvestopt.models.files.problem_files import load_problem, locate
-from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.parsed.equations import problem_constants
 from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem_files import load_problem, locate
 from harvestopt.models.simulation.simulate import simulate
 from harvestopt.papers.ledger import Draws, Ledger, side_by_side
-from harvestopt.solvers.solve import solve
+from harvestopt.solvers.driver.solve import solve
 
 _UNSTATED = (
     "The paper gives no initial state, weights or discount rate; the catalogue's assumed ones are used."

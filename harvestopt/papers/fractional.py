@@ -4,12 +4,12 @@ import numpy as np
 from scipy.special import gamma
 
 from harvestopt.analysis.dynamics import eigenvalues_of
-from harvestopt.models.files.problem_files import load_problem, locate
-from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.parsed.equations import problem_constants
 from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem_files import load_problem, locate
 from harvestopt.models.simulation.simulate import simulate
 from harvestopt.papers.ledger import Draws, Ledger, side_by_side
-from harvestopt.solvers.solve import solve
+from harvestopt.solvers.driver.solve import solve
 
 _STATES = ("x1", "x2", "x3")
 _TABLE_1 = (  # the point, its stocks, h, T, the initial state, and the parameters

@@ -10,7 +10,7 @@ import pandas as pd
 from harvestopt.analysis.dynamics import Dynamics, eigenvalues_of, kind_of
 from harvestopt.analysis.portraits import phase_portrait
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.parsed.equations import problem_constants
 from harvestopt.models.problem.problem import Problem
 from harvestopt.models.simulation.run import Run
 

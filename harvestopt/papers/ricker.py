@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.models.files.problem_files import load_problem, locate
 from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem_files import load_problem, locate
 from harvestopt.models.simulation.simulate import simulate
 from harvestopt.papers.ledger import Draws, Ledger, side_by_side
-from harvestopt.solvers.solve import solve
+from harvestopt.solvers.driver.solve import solve
 
 _EXAMPLES: tuple[
     Any, ...

@@ -24,7 +24,7 @@ from harvestopt.reports.labels import decode_label, encode_label
 from harvestopt.solvers.bound.result import UpperBound
 from harvestopt.solvers.certificate.verdict import Certificate
 from harvestopt.solvers.dp.policy import Policy
-from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.driver.solution import Solution
 from harvestopt.studies.evaluation import Evaluation
 from harvestopt.studies.receding import RecedingHorizon
 from harvestopt.studies.rules.result import HarvestRule

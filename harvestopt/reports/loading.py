@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
-from harvestopt.models.files.problem_files import load_problem, locate
 from harvestopt.models.files.text_files import read_text
+from harvestopt.models.problem.problem_files import load_problem, locate
 
 
 def load(source: str | os.PathLike[str]) -> Any:

@@ -14,7 +14,7 @@ from harvestopt.assessment.result import Fit
 from harvestopt.comparison import Comparison
 from harvestopt.models import limits
 from harvestopt.models.printable import Printable
-from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.driver.solution import Solution
 
 _FORMULA = re.compile(r"\s*[-+=@](?![0-9.]+$)")
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384  # Excel's limits

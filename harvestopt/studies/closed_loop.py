@@ -14,7 +14,7 @@ from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.indexed.names import split_lag
 from harvestopt.models.inputs import fields
-from harvestopt.models.problem.horizon import TRUNCATION_TOLERANCE, periods_until
+from harvestopt.models.parsed.horizon import TRUNCATION_TOLERANCE, periods_until
 from harvestopt.models.problem.naming import by_member
 from harvestopt.models.problem.problem import Problem, equations_of
 from harvestopt.studies.futures import Futures, Uncertainty, read_uncertainty, varied_parameters

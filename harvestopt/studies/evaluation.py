@@ -12,8 +12,8 @@ from harvestopt.models import limits
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError, first_few
 from harvestopt.models.inputs import fields
+from harvestopt.models.parsed.layout import ROUNDING, Layout
 from harvestopt.models.printable import Printable
-from harvestopt.models.problem.layout import ROUNDING, Layout
 from harvestopt.models.problem.naming import table_of, total_of, values_in_words
 from harvestopt.models.problem.problem import Problem, equations_of, require_controls, require_problem
 from harvestopt.studies.closed_loop import ClosedLoop, Decider, Period, read_experiment

@@ -20,7 +20,7 @@ from harvestopt.models.errors import (
 from harvestopt.models.expressions.tree import definitions_used, names_in
 from harvestopt.models.inputs import fields
 from harvestopt.models.inputs.shocks import Shock
-from harvestopt.models.problem.bounds import check_knots
+from harvestopt.models.parsed.bounds import check_knots
 from harvestopt.models.problem.naming import briefly, members_of
 from harvestopt.models.problem.problem import Problem, equations_of
 from harvestopt.models.problem.tables import reader_of

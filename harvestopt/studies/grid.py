@@ -21,7 +21,7 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.clock import TIME_LIMIT, OutOfTime, limited_to
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.inputs import fields
-from harvestopt.models.problem.horizon import shown_periods
+from harvestopt.models.parsed.horizon import shown_periods
 from harvestopt.models.problem.problem import (
     Problem,
     equations_of,
@@ -29,8 +29,8 @@ from harvestopt.models.problem.problem import (
     require_controls,
     require_problem,
 )
-from harvestopt.solvers.registry import BATCHED, DEFAULT
-from harvestopt.solvers.solve import solve
+from harvestopt.solvers.driver.registry import BATCHED, DEFAULT
+from harvestopt.solvers.driver.solve import solve
 from harvestopt.studies.changes import changed, is_input, read_changes
 from harvestopt.studies.progress import progress_bar
 

@@ -17,9 +17,9 @@ import pandas as pd
 from harvestopt.models.arrays import Array
 from harvestopt.models.expressions.parser import BRACKETS, NAME, plain_text
 from harvestopt.models.inputs import fields
+from harvestopt.models.parsed.equations import problem_series
+from harvestopt.models.parsed.horizon import periods_until
 from harvestopt.models.printable import Printable
-from harvestopt.models.problem.equations import problem_series
-from harvestopt.models.problem.horizon import periods_until
 from harvestopt.models.problem.problem import (
     Problem,
     equations_of,
@@ -28,8 +28,8 @@ from harvestopt.models.problem.problem import (
     require_problem,
 )
 from harvestopt.solvers.dp.policy import by_name, read_state
-from harvestopt.solvers.registry import BATCHED
-from harvestopt.solvers.solve import solve
+from harvestopt.solvers.driver.registry import BATCHED
+from harvestopt.solvers.driver.solve import solve
 
 _LAST_WEIGHT = 1e-3  # later periods hardly change a plan's first control
 _ON_PLAN = 1e-6  # relatively

@@ -13,8 +13,8 @@ from harvestopt.models.compiled.sections import Section, Sections
 from harvestopt.models.expressions.kinks import SHARP
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.parsed.timeline import Path, Timeline
 from harvestopt.models.problem.problem import Problem
-from harvestopt.models.problem.timeline import Path, Timeline
 
 _FEW_STATES = 12
 _LEAST_SIZE = 1e-3  # of a variable's usual size, so that a constraint on one that is zero has a scale

@@ -13,8 +13,8 @@ from harvestopt.models.expressions.evaluator import Function
 from harvestopt.models.expressions.graph import graph_of
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.inputs.shocks import Shock
-from harvestopt.models.problem.equations import problem_constants, problem_series
-from harvestopt.models.problem.layout import ROUNDING, Layout
+from harvestopt.models.parsed.equations import problem_constants, problem_series
+from harvestopt.models.parsed.layout import ROUNDING, Layout
 from harvestopt.models.problem.problem import Problem, equations_of
 
 _RESOLVED = 1e-13  # of a constraint's terms; about what the search for a crossing resolves

@@ -11,11 +11,11 @@ import pandas as pd
 
 from harvestopt.models.errors import ProblemError, briefly_listed
 from harvestopt.models.files.cells import folded, is_missing
-from harvestopt.models.files.columns import could_be_labels, file_source, years_of
 from harvestopt.models.files.tables import Table, read_table, table_of_frame
 from harvestopt.models.indexed.frames import matches
 from harvestopt.models.indexed.keys import Key
 from harvestopt.models.indexed.sets import MemberSet
+from harvestopt.models.inputs.columns import could_be_labels, file_source, years_of
 from harvestopt.models.inputs.dating import is_calendar_year, is_time_heading
 
 _DECISIVE = 10**6  # the weight of the column's own heading, against 1 for a member

@@ -14,8 +14,8 @@ from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, listed, require_known, suggest
 from harvestopt.models.expressions.parser import plain_text
 from harvestopt.models.files.cells import cleaned, folded
-from harvestopt.models.files.columns import read_labels
 from harvestopt.models.inputs import fields
+from harvestopt.models.inputs.columns import read_labels
 
 Member: TypeAlias = int | str
 

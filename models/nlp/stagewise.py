@@ -8,7 +8,7 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.nlp.program import Block, Kind, Linear, Program, Rows, Variables
-from harvestopt.models.problem.timeline import Path, Timeline
+from harvestopt.models.parsed.timeline import Path, Timeline
 
 
 def as_point(path: Path) -> Array:

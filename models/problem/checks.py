@@ -5,10 +5,10 @@ import math
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, listed, require_known
 from harvestopt.models.indexed.names import split_lag
-from harvestopt.models.problem.equations import problem_series
-from harvestopt.models.problem.horizon import solved_periods
-from harvestopt.models.problem.schemes import SCHEMES
+from harvestopt.models.parsed.equations import problem_series
+from harvestopt.models.parsed.horizon import solved_periods
 from harvestopt.models.problem.statement import Statement
+from harvestopt.models.reductions.schemes import SCHEMES
 
 
 def check_keys(problem: Statement) -> None:

@@ -17,14 +17,14 @@ from harvestopt.models.indexed.sets import read_sets
 from harvestopt.models.inputs import fields
 from harvestopt.models.inputs.controls import ByExpression
 from harvestopt.models.inputs.dating import Dated
-from harvestopt.models.problem.bounds import bounds_by_period, check_knots, last_change
+from harvestopt.models.parsed.bounds import bounds_by_period, check_knots, last_change
+from harvestopt.models.parsed.equations import Equations, problem_series
+from harvestopt.models.parsed.horizon import solved_periods
 from harvestopt.models.problem.checks import check_keys
-from harvestopt.models.problem.equations import Equations, problem_series
-from harvestopt.models.problem.horizon import solved_periods
 from harvestopt.models.problem.labels import WORDING, read_wording, wording_left
+from harvestopt.models.problem.parsing import trees_of
 from harvestopt.models.problem.statement import Statement
 from harvestopt.models.problem.tables import TABLES, as_plain, merged, reader_of
-from harvestopt.models.problem.trees import trees_of
 
 _LISTS = ("constraints", "terminal_constraints", "signed_states")
 

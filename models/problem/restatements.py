@@ -8,7 +8,7 @@ from harvestopt.models.expressions.tree import Tree, definitions_used, names_in
 from harvestopt.models.expressions.writer import text_of
 from harvestopt.models.indexed.names import stem
 from harvestopt.models.limits import EQUATION_LENGTH, TOTAL_LENGTH
-from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.parsed.equations import problem_constants
 from harvestopt.models.problem.problem import Problem, equations_of
 
 

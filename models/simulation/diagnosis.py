@@ -11,8 +11,8 @@ from harvestopt.models.expressions.operators import calculate
 from harvestopt.models.expressions.tree import Tree, definitions_used, fold
 from harvestopt.models.inputs.controls import Discrete
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
-from harvestopt.models.problem.equations import problem_constants, problem_series
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.equations import problem_constants, problem_series
+from harvestopt.models.parsed.timeline import Path
 
 _ON_THE_PATH = 1e-9  # of a state
 _ON_A_BOUND = 1e-10  # of a control's largest value: it is outside only by rounding

@@ -11,8 +11,8 @@ import numpy as np
 from harvestopt.models.arrays import TINY, Array, Mask, with_columns
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.kinks import SHARP
-from harvestopt.models.problem.thresholds import Threshold
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.thresholds import Threshold
+from harvestopt.models.parsed.timeline import Path
 
 _DEPARTED = 1e-4  # of a state's or a reward's largest value
 _ROUNDING = 1e-12  # likewise

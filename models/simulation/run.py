@@ -12,11 +12,11 @@ import pandas as pd
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import first_few
 from harvestopt.models.indexed.names import by_indexed_name, stem
+from harvestopt.models.parsed.horizon import shown_periods, truncation_error
+from harvestopt.models.parsed.timeline import Path, Timeline
 from harvestopt.models.printable import Printable
-from harvestopt.models.problem.horizon import shown_periods, truncation_error
 from harvestopt.models.problem.naming import member_table, values_in_words
 from harvestopt.models.problem.problem import Problem
-from harvestopt.models.problem.timeline import Path, Timeline
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

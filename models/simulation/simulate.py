@@ -10,11 +10,11 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem.horizon import solved_periods, truncation_error
+from harvestopt.models.parsed.horizon import solved_periods, truncation_error
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.naming import controls_by_member
 from harvestopt.models.problem.problem import Problem, require_problem
 from harvestopt.models.problem.tables import read_series
-from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, violations
 from harvestopt.models.simulation.run import Run, run_fields
 

@@ -13,8 +13,8 @@ from harvestopt.models.expressions.operators import COMPARISONS
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
-from harvestopt.models.problem.layout import ROUNDING
-from harvestopt.models.problem.timeline import Timeline
+from harvestopt.models.parsed.layout import ROUNDING
+from harvestopt.models.parsed.timeline import Timeline
 from harvestopt.solvers.bound.enclosures import Enclosure, enclose
 from harvestopt.solvers.bound.intervals import Interval
 from harvestopt.solvers.bound.planes import Cells

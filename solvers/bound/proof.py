@@ -11,17 +11,17 @@ import pandas as pd
 from harvestopt.models import clock
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.inputs import fields
-from harvestopt.models.problem.horizon import shown_periods
+from harvestopt.models.parsed.horizon import shown_periods
 from harvestopt.models.problem.problem import Problem, depends_on_time, require_controls, require_problem
 from harvestopt.solvers.bound.boxes import IntervalEquations
 from harvestopt.solvers.bound.reach import Unprovable
 from harvestopt.solvers.bound.refinement import rounds
 from harvestopt.solvers.bound.result import UpperBound, relative_gap
+from harvestopt.solvers.driver.solution import Solution
+from harvestopt.solvers.driver.solve import solve
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.search.lattice import control_box
 from harvestopt.solvers.search.survey import Survey
-from harvestopt.solvers.solution import Solution
-from harvestopt.solvers.solve import solve
 
 _CLOSE_ENOUGH = 1e-3  # the gap
 _SOLVING_SHARE = 0.5  # of the time limit, at most

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from harvestopt.models.arrays import TINY, Array
-from harvestopt.models.problem.layout import ROUNDING
+from harvestopt.models.parsed.layout import ROUNDING
 from harvestopt.models.problem.problem import depends_on_time
 from harvestopt.solvers.bound.boxes import IntervalEquations
 from harvestopt.solvers.bound.planes import Cells

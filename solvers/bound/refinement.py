@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
-from harvestopt.models.problem.horizon import periods_until
+from harvestopt.models.parsed.horizon import periods_until
 from harvestopt.models.problem.problem import depends_on_time
 from harvestopt.solvers.bound.backup import Backup, planes_above
 from harvestopt.solvers.bound.boxes import Boxes, IntervalEquations

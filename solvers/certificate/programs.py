@@ -4,7 +4,7 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.stagewise import as_path, stagewise_program
-from harvestopt.models.problem.timeline import Timeline
+from harvestopt.models.parsed.timeline import Timeline
 
 
 def written_program(timeline: Timeline, initial: Array | None = None, data: Array | None = None) -> Program:

@@ -9,7 +9,7 @@ from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.stagewise import as_path, as_point, stagewise_program
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.ipopt.plain import maximise
 
 

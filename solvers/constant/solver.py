@@ -14,10 +14,10 @@ import numpy as np
 from harvestopt.models.arrays import TINY, Array
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import LARGEST_ORDINARY_CONTROL, Attempt, Failure, unbounded
-from harvestopt.solvers.constant.given import follow, why_infeasible
 from harvestopt.solvers.errors import InfeasibleError
+from harvestopt.solvers.given import follow, why_infeasible
 from harvestopt.solvers.search.survey import FEW_CONTROLS, Scores, Survey, merged, score
 from harvestopt.solvers.solver import Solver
 

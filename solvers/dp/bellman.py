@@ -16,7 +16,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.problem.horizon import periods_until
+from harvestopt.models.parsed.horizon import periods_until
 from harvestopt.models.problem.problem import depends_on_time, equations_of
 from harvestopt.solvers.dp.choice import Choice, Chooser, Continuation, Search, lattice_axes
 from harvestopt.solvers.dp.grid import Located

@@ -15,7 +15,7 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.transition import Transition
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.solvers.dp.grid import Grid, Located
 from harvestopt.solvers.dp.quadrature import Outcomes, Quadrature
 

@@ -13,7 +13,7 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.compiled.transition import Transition, draw_shocks
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
-from harvestopt.models.problem.horizon import shown_periods
+from harvestopt.models.parsed.horizon import shown_periods
 from harvestopt.models.problem.naming import by_member
 from harvestopt.models.problem.problem import Problem, depends_on_time
 from harvestopt.solvers.dp.quadrature import Quadrature

@@ -20,8 +20,8 @@ from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.expressions.conditions import comparisons_in, names_outside_conditions
 from harvestopt.models.expressions.tree import Tree, definitions_used, fold_all, names_in
 from harvestopt.models.inputs.shocks import Shock
-from harvestopt.models.problem.equations import problem_numbers, problem_series
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.equations import problem_numbers, problem_series
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.problem import Problem, equations_of
 
 # The normal scores between which a change of sign is looked for.

@@ -11,11 +11,11 @@ from harvestopt.models import limits
 from harvestopt.models.errors import require_known
 from harvestopt.models.expressions.tree import names_in
 from harvestopt.models.inputs import fields
-from harvestopt.models.problem.equations import problem_constants
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.equations import problem_constants
+from harvestopt.models.parsed.layout import Layout
+from harvestopt.models.parsed.thresholds import Threshold, ties_of
 from harvestopt.models.problem.naming import by_member
 from harvestopt.models.problem.problem import Problem, depends_on_time, equations_of
-from harvestopt.models.problem.thresholds import Threshold, ties_of
 from harvestopt.solvers.dp.bellman import TYPICAL_IMPROVEMENTS
 from harvestopt.solvers.dp.choice import Search, is_all_on_lattice, lattice_axes
 from harvestopt.solvers.dp.events import events_of

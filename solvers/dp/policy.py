@@ -13,8 +13,8 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.printable import Printable
-from harvestopt.models.problem.layout import Layout
 from harvestopt.models.problem.naming import by_member
 from harvestopt.models.problem.problem import Problem
 from harvestopt.solvers.dp.bellman import Tables

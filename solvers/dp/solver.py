@@ -7,15 +7,15 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.inputs.controls import discrete_controls
-from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.problem import Problem, at_mean_shocks
-from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Failure, Start
-from harvestopt.solvers.constant.given import judge_baseline, unharvested
 from harvestopt.solvers.dp.plan import EFFORT, plan_for
 from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.dp.solving import ROUGH, solve_policy
 from harvestopt.solvers.errors import NotApplicable, SolveError
+from harvestopt.solvers.given import judge_baseline, unharvested
 from harvestopt.solvers.method import Options
 from harvestopt.solvers.solver import Solver
 

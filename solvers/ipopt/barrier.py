@@ -10,7 +10,7 @@ from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.nlp.program import Kind, Program, maxima
 from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.solvers.ipopt.call import TOLERANCE, Ending, Ipopt, Iterate
-from harvestopt.solvers.schedule import windows
+from harvestopt.solvers.numerics.schedule import windows
 
 # These three are shares of a stock's size, below zero.
 RELAXED_FLOOR = 0.1  # IPOPT's bound; far below it a growth equation means nothing, and usually explodes

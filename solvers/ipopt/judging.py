@@ -18,7 +18,7 @@ from harvestopt.solvers.certificate.programs import (
 from harvestopt.solvers.ipopt.call import Iterate
 from harvestopt.solvers.ipopt.modes import with_modes_held
 from harvestopt.solvers.ipopt.polish import polish
-from harvestopt.solvers.schedule import KINK_WIDTHS
+from harvestopt.solvers.numerics.schedule import KINK_WIDTHS
 from harvestopt.transcribe.reader import Reading
 
 _NEARLY_STATIONARY = 1e-4  # a larger error is no mere difference of scale

@@ -14,8 +14,8 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.indexed.names import split_lag
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program, maxima, sums
 from harvestopt.models.nlp.stagewise import as_path, as_point
-from harvestopt.models.problem.layout import nearest
-from harvestopt.models.problem.thresholds import opposite_of, ties_of
+from harvestopt.models.parsed.layout import nearest
+from harvestopt.models.parsed.thresholds import opposite_of, ties_of
 from harvestopt.models.simulation.replay import on_its_sides
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.transcribe.reader import Reading

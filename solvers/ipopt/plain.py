@@ -9,7 +9,7 @@ from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.ipopt.barrier import with_floors_relaxed
 from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
 from harvestopt.solvers.ipopt.polish import polish
-from harvestopt.solvers.schedule import KINK_WIDTHS, predict
+from harvestopt.solvers.numerics.schedule import KINK_WIDTHS, predict
 
 # The start is far from the optimum, where the settings for a path would take many short steps.
 _OPTIONS = {"mu_strategy": "adaptive", "theta_max_fact": 1e4}

@@ -16,7 +16,7 @@ from harvestopt.models.nlp.absent import absent_states
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program
 from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.models.nlp.stagewise import as_path, as_point
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Failure, Start, infeasible, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.costates import adjoint_multipliers
@@ -28,8 +28,8 @@ from harvestopt.solvers.ipopt.judging import Judge
 from harvestopt.solvers.ipopt.modes import MARGIN, Modes, row_sizes, with_margins, with_modes_held
 from harvestopt.solvers.ipopt.polish import polish
 from harvestopt.solvers.method import Options
+from harvestopt.solvers.numerics.schedule import ELASTIC_KINK_WIDTH, KINK_WIDTHS, kink_widths, predict
 from harvestopt.solvers.restating import INSIDE_LIMIT, RestatingSolver
-from harvestopt.solvers.schedule import ELASTIC_KINK_WIDTH, KINK_WIDTHS, kink_widths, predict
 from harvestopt.solvers.solver import Appraisal, ModelResults
 from harvestopt.transcribe.origin import outcomes_of
 from harvestopt.transcribe.reader import Reading, read_problem

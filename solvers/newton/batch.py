@@ -12,11 +12,11 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.nlp.stagewise import as_multipliers, as_point
-from harvestopt.models.problem.equations import problem_series
-from harvestopt.models.problem.horizon import shown_periods, solved_periods, truncation_error
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.equations import problem_series
+from harvestopt.models.parsed.horizon import shown_periods, solved_periods, truncation_error
+from harvestopt.models.parsed.layout import Layout
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.problem import Problem
-from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.run import shown_outcomes
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.costates import shadow_prices

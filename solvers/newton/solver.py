@@ -13,7 +13,7 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.absent import absent_states
 from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.models.nlp.stagewise import as_path, as_point
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Start, infeasible, judge, unbounded
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.costates import adjoint_multipliers
@@ -25,7 +25,7 @@ from harvestopt.solvers.newton.optimise import PRICE, optimise, through_the_inte
 from harvestopt.solvers.newton.progress import Progress
 from harvestopt.solvers.newton.stack import Iterate, Stack
 from harvestopt.solvers.newton.step import with_fitted_multipliers
-from harvestopt.solvers.schedule import ELASTIC_KINK_WIDTH, predict
+from harvestopt.solvers.numerics.schedule import ELASTIC_KINK_WIDTH, predict
 from harvestopt.solvers.search.findings import beats
 from harvestopt.solvers.stagewise import StagewiseSolver
 

@@ -11,8 +11,8 @@ import numpy as np
 from harvestopt.models.arrays import TINY, Array, Indices
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.thresholds import Threshold, ties_of
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.thresholds import Threshold, ties_of
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.replay import onto_threshold
 
 _LEAST_PATHS, _MOST_PATHS = 12, 6000

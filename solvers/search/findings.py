@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import SAME_OBJECTIVE, Attempt
 from harvestopt.solvers.errors import InfeasibleError
 from harvestopt.solvers.method import Breadth

@@ -7,9 +7,9 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.naming import by_member
 from harvestopt.models.problem.problem import Problem
-from harvestopt.models.problem.timeline import Path
 from harvestopt.models.simulation.run import Run
 from harvestopt.models.simulation.simulate import Series, control_table, read_controls
 from harvestopt.solvers.search.starts import Starts

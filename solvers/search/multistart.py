@@ -15,7 +15,7 @@ from itertools import islice
 import numpy as np
 
 from harvestopt.models.clock import OutOfTime, checkpoint
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Start
 from harvestopt.solvers.errors import InfeasibleError
 from harvestopt.solvers.method import Breadth

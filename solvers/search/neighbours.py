@@ -12,7 +12,7 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Start
 from harvestopt.solvers.search.findings import Findings, beats
 from harvestopt.solvers.search.starts import Starts

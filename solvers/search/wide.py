@@ -8,7 +8,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Start
 from harvestopt.solvers.search.beam import beam_search, shares_of_effort
 from harvestopt.solvers.search.findings import Findings, beats

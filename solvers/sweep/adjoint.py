@@ -14,7 +14,7 @@ from harvestopt.models.arrays import TINY, Array, with_columns
 from harvestopt.models.clock import last_checkpoint
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.evaluator import Derivative
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.sweep.penalty import Penalty
 
 Widths = tuple[Array, Array]  # of the kinks in the step and in the terminal reward

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dposv
 from harvestopt.models.arrays import Array, with_columns
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 
 _NEAR_BOUND = 1e-3  # of a control's size
 _MOST_COST = 1e3  # of a deviation that the free controls hardly reach, which would otherwise get a huge gain

@@ -11,13 +11,13 @@ from harvestopt.models.clock import OutOfTime
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.models.nlp.stagewise import as_path, as_point
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown
 from harvestopt.solvers.attempt import Attempt, Failure, Start, infeasible, judge, unbounded
 from harvestopt.solvers.certificate.multipliers import with_least_multipliers
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.method import Options
-from harvestopt.solvers.schedule import ELASTIC_KINK_WIDTH, KINK_WIDTHS, predict, windows
+from harvestopt.solvers.numerics.schedule import ELASTIC_KINK_WIDTH, KINK_WIDTHS, predict, windows
 from harvestopt.solvers.stagewise import StagewiseSolver, fraction
 from harvestopt.solvers.sweep import METHOD
 from harvestopt.solvers.sweep.multipliers import Closest, Multipliers

@@ -13,9 +13,9 @@ import numpy as np
 from harvestopt.models.arrays import Array, Mask, with_columns
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.horizon import weights
-from harvestopt.models.problem.timeline import Path
-from harvestopt.solvers.schedule import Window, windows
+from harvestopt.models.parsed.horizon import weights
+from harvestopt.models.parsed.timeline import Path
+from harvestopt.solvers.numerics.schedule import Window, windows
 from harvestopt.solvers.sweep.adjoint import Adjoint, Widths
 from harvestopt.solvers.sweep.feedback import follow, regulator
 from harvestopt.solvers.sweep.penalty import Penalty

@@ -16,7 +16,7 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.solvers.certificate.cholesky import Triangle, are_positive_definite, with_long_rows_split
 from harvestopt.solvers.certificate.curvature import DEGENERATE, SADDLE, STRICT
-from harvestopt.solvers.constant.given import follow
+from harvestopt.solvers.given import follow
 
 
 def patches(count, **keys):

@@ -7,8 +7,8 @@ from examples import stock
 
 import harvestopt as ho
 from harvestopt.solvers import sweep
+from harvestopt.solvers.driver.registry import METHODS
 from harvestopt.solvers.method import Scope
-from harvestopt.solvers.registry import METHODS
 from harvestopt.solvers.solver import Solver
 
 

@@ -9,7 +9,7 @@ import sympy
 
 from harvestopt.analysis.formulas.algebra import expressions, for_at_most, symbols_of
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.problem.equations import problem_constants
+from harvestopt.models.parsed.equations import problem_constants
 from harvestopt.models.problem.problem import Problem, equations_of
 
 Steps = list[tuple[Any, Any]]  # each state with its formula, which may use the states before it

@@ -11,7 +11,7 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from harvestopt.models.indexed.names import member_name, split_lag, split_name, stem
-from harvestopt.models.problem.equations import problem_series
+from harvestopt.models.parsed.equations import problem_series
 from harvestopt.models.problem.problem import Problem
 
 LINE_BREAK = r" \nonumber \\ &\quad "

@@ -19,8 +19,8 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.conditions import TRUE
 from harvestopt.models.expressions.tree import expanded_shape
 from harvestopt.models.indexed.names import stem
+from harvestopt.models.parsed.equations import problem_constants
 from harvestopt.models.printable import Printable
-from harvestopt.models.problem.equations import problem_constants
 from harvestopt.models.problem.problem import Problem, equations_of, require_no_modes, require_problem
 
 _LARGEST = 20_000  # operations

@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from harvestopt.comparison import NO_HARVEST, Comparison
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem.horizon import solved_periods
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.problem import Problem
 from harvestopt.models.simulation.run import Run
 from harvestopt.reports.figures.canvas import (
@@ -30,12 +30,12 @@ from harvestopt.reports.figures.canvas import (
 from harvestopt.reports.figures.members import heat_map, panel_groups
 from harvestopt.reports.settling import periods_to_show
 from harvestopt.reports.wording import label_of
-from harvestopt.solvers.constant.baseline import hold_constant
+from harvestopt.solvers.driver.baseline import hold_constant
+from harvestopt.solvers.driver.registry import BEST_CONSTANT, scope_of
+from harvestopt.solvers.driver.solution import Solution
+from harvestopt.solvers.driver.solve import solve
 from harvestopt.solvers.method import Scope
-from harvestopt.solvers.registry import BEST_CONSTANT, scope_of
 from harvestopt.solvers.search.survey import Survey, score
-from harvestopt.solvers.solution import Solution
-from harvestopt.solvers.solve import solve
 
 _MOST_PANELS = 12
 _FEW_MEMBERS = 6  # that get a panel each

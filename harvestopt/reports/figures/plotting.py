@@ -23,8 +23,8 @@ from harvestopt.reports.figures.paths import comparison_figure, run_figure, solu
 from harvestopt.reports.wording import axis_label
 from harvestopt.solvers.bound.result import UpperBound
 from harvestopt.solvers.dp.policy import Policy
-from harvestopt.solvers.solution import Solution
-from harvestopt.solvers.solve import solve
+from harvestopt.solvers.driver.solution import Solution
+from harvestopt.solvers.driver.solve import solve
 from harvestopt.studies.evaluation import Evaluation
 from harvestopt.studies.receding import RecedingHorizon
 from harvestopt.studies.rules.result import HarvestRule

@@ -35,7 +35,7 @@ from harvestopt.solvers.bound.proof import quick_bound
 from harvestopt.solvers.bound.result import UpperBound
 from harvestopt.solvers.certificate.curvature import DEGENERATE, STRICT
 from harvestopt.solvers.certificate.verdict import binding_groups
-from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.driver.solution import Solution
 from harvestopt.version import __version__
 
 _FIRST_PERIODS = 10

@@ -10,9 +10,9 @@ from harvestopt.models.problem.problem import harvest_names
 from harvestopt.reports import wording
 from harvestopt.reports.settling import settling_time
 from harvestopt.solvers.bound.result import UpperBound
+from harvestopt.solvers.driver.registry import BEST_CONSTANT, scope_of
+from harvestopt.solvers.driver.solution import Solution
 from harvestopt.solvers.method import Scope
-from harvestopt.solvers.registry import BEST_CONSTANT, scope_of
-from harvestopt.solvers.solution import Solution
 
 _CLOSE = 0.02  # a proved gap that a reader may take as the best
 _LEVEL = 1e-4  # a harvest that changes by less is printed alike

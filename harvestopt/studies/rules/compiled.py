@@ -8,8 +8,8 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.transition import as_observed, called, compiled, period_data
 from harvestopt.models.errors import ProblemError, first_few
 from harvestopt.models.indexed.names import split_lag
-from harvestopt.models.problem.equations import problem_constants, problem_series
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.equations import problem_constants, problem_series
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.studies.closed_loop import Decider
 from harvestopt.studies.rules.text import RuleText, own
 

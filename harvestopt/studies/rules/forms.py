@@ -13,7 +13,7 @@ from harvestopt.models.expressions.tree import Tree, names_in, renamed, without_
 from harvestopt.models.expressions.writer import text_of
 from harvestopt.models.indexed.names import lag_name, stem
 from harvestopt.models.inputs import fields
-from harvestopt.models.problem.equations import problem_numbers
+from harvestopt.models.parsed.equations import problem_numbers
 from harvestopt.models.problem.naming import briefly, is_fixed, table_of, total_of
 from harvestopt.models.problem.problem import Problem, equations_of, require_controls, require_problem
 from harvestopt.solvers.search.lattice import control_box

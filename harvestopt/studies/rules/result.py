@@ -13,8 +13,8 @@ from harvestopt.models.errors import ProblemError, first_few, require_known
 from harvestopt.models.expressions.parser import BRACKETS, NAME, plain_text
 from harvestopt.models.indexed.names import split_lag
 from harvestopt.models.inputs import fields
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.printable import Printable
-from harvestopt.models.problem.layout import Layout
 from harvestopt.models.problem.naming import by_member, values_in_words
 from harvestopt.models.problem.problem import Problem
 from harvestopt.solvers.dp.policy import by_name

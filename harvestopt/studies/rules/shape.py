@@ -8,7 +8,7 @@ import pandas as pd
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.naming import is_fixed
 from harvestopt.models.problem.problem import equations_of
 from harvestopt.solvers.dp.policy import Policy

@@ -14,9 +14,9 @@ from harvestopt.models.indexed.names import lag_name, split_lag, stem
 from harvestopt.models.indexed.values import Reader
 from harvestopt.models.inputs import fields
 from harvestopt.models.problem.naming import briefly
+from harvestopt.models.problem.parsing import TreeReader, roles_of
 from harvestopt.models.problem.problem import Problem, equations_of
 from harvestopt.models.problem.tables import is_single
-from harvestopt.models.problem.trees import TreeReader, roles_of
 
 Range = float | tuple[float, float]  # one number is not tuned
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import harvestopt as ho
 from harvestopt.assessment.data.series import read_series
-from harvestopt.models.files.columns import read_column
+from harvestopt.models.inputs.columns import read_column
 from harvestopt.models.inputs.dating import in_period_order
 from harvestopt.studies.changes import read_changes
 

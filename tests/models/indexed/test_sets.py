@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import harvestopt as ho
-from harvestopt.models.problem import trees
+from harvestopt.models.problem import parsing as trees
 from harvestopt.models.problem.problem import equations_of
 
 SIZES = {"size[reef]": [10, 20, 40], "m[reef, reef]": [[0, 1, 0], [2, 0, 3], [0, 0, 5]]}

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import harvestopt as ho
 from harvestopt.cli import app
-from harvestopt.models.problem.timeline import Timeline
+from harvestopt.models.parsed.timeline import Timeline
 from harvestopt.solvers.bound.boxes import IntervalEquations
 from harvestopt.solvers.bound.refinement import rounds
 

@@ -4,7 +4,7 @@ from examples import solved, stock
 
 import harvestopt as ho
 from harvestopt.models.nlp.stagewise import as_multipliers, as_point
-from harvestopt.models.problem.timeline import Path, Timeline
+from harvestopt.models.parsed.timeline import Path, Timeline
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.programs import written_program
 from harvestopt.solvers.certificate.verdict import certify

@@ -11,11 +11,11 @@ from harvestopt.models.expressions.graph import Graph, graph_of
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
-from harvestopt.models.problem.equations import problem_constants, problem_series
-from harvestopt.models.problem.horizon import weights
-from harvestopt.models.problem.layout import Layout
+from harvestopt.models.parsed.equations import problem_constants, problem_series
+from harvestopt.models.parsed.horizon import weights
+from harvestopt.models.parsed.layout import Layout
+from harvestopt.models.parsed.thresholds import Threshold
 from harvestopt.models.problem.problem import Problem, equations_of
-from harvestopt.models.problem.thresholds import Threshold
 
 
 class Path(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
-from harvestopt.models.problem.horizon import shown_periods, truncation_error
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.horizon import shown_periods, truncation_error
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, undefined_constraint
 from harvestopt.models.simulation.replay import replay
 from harvestopt.solvers.attempt import Attempt, Failure

@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.nlp.program import Program
-from harvestopt.models.problem.horizon import periods_until
+from harvestopt.models.parsed.horizon import periods_until
 
 # Kinks are rounded ever less. The optimum moves in proportion to the width, so each one predicts the next.
 KINK_WIDTHS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)

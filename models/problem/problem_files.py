@@ -10,8 +10,8 @@ import pandas as pd
 
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, suggest
-from harvestopt.models.files.columns import file_source, read_column
 from harvestopt.models.files.text_files import read_text, user_path
+from harvestopt.models.inputs.columns import file_source, read_column
 from harvestopt.models.problem.naming import briefly
 from harvestopt.models.problem.problem import Problem
 

@@ -9,17 +9,17 @@ import numpy as np
 from harvestopt.models.clock import TIME_LIMIT
 from harvestopt.models.errors import ProblemError, capitalised, listed, require_known
 from harvestopt.models.inputs import fields
-from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.parsed.horizon import solved_periods
 from harvestopt.models.problem.problem import Problem, equations_of, require_controls, require_problem
 from harvestopt.models.simulation.run import Run
-from harvestopt.solvers.assembly import as_solution
+from harvestopt.solvers.driver.assembly import as_solution
+from harvestopt.solvers.driver.job import Job
+from harvestopt.solvers.driver.memory import REMEDY
+from harvestopt.solvers.driver.registry import DEFAULT, METHODS, method_named
+from harvestopt.solvers.driver.solution import Solution
 from harvestopt.solvers.errors import NotApplicable
-from harvestopt.solvers.job import Job
-from harvestopt.solvers.memory import REMEDY
 from harvestopt.solvers.method import Method, Options
-from harvestopt.solvers.registry import DEFAULT, METHODS, method_named
 from harvestopt.solvers.search.guess import read_guess
-from harvestopt.solvers.solution import Solution
 
 
 @np.errstate(all="ignore")

@@ -11,25 +11,25 @@ from harvestopt.models import clock
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.problem.checks import within_limit
 from harvestopt.models.problem.problem import Problem
-from harvestopt.solvers.assembly import Outcome
 from harvestopt.solvers.attempt import Attempt, Failure, Start
-from harvestopt.solvers.constant.given import follow, only_simulated
-from harvestopt.solvers.explanation import (
+from harvestopt.solvers.driver.assembly import Outcome
+from harvestopt.solvers.driver.explanation import (
     final_failure,
     is_truncated_safely,
     later_constraints,
     take_replayed_objective,
 )
-from harvestopt.solvers.memory import require_memory
+from harvestopt.solvers.driver.handover import HANDED_OVER, best_seen
+from harvestopt.solvers.driver.memory import require_memory
+from harvestopt.solvers.driver.registry import METHODS
+from harvestopt.solvers.driver.turnpike import short_horizons, stretched
+from harvestopt.solvers.given import follow, only_simulated
 from harvestopt.solvers.method import Breadth, Method, Options, Scope
-from harvestopt.solvers.registry import METHODS
 from harvestopt.solvers.search.findings import Findings, beats
 from harvestopt.solvers.search.guess import Guess, path_from
-from harvestopt.solvers.search.handover import HANDED_OVER, best_seen
 from harvestopt.solvers.search.multistart import Search
 from harvestopt.solvers.search.starts import Starts
 from harvestopt.solvers.solver import Solver
-from harvestopt.solvers.turnpike import short_horizons, stretched
 
 _MOST_DOUBLINGS = 3  # of the periods that stand for an infinite horizon
 log = logging.getLogger("harvestopt")

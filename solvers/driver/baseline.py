@@ -6,12 +6,12 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.horizon import solved_periods
+from harvestopt.models.parsed.horizon import solved_periods
 from harvestopt.models.problem.problem import Problem
-from harvestopt.solvers.assembly import Outcome, as_solution
-from harvestopt.solvers.constant.given import follow
-from harvestopt.solvers.explanation import final_failure
-from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.driver.assembly import Outcome, as_solution
+from harvestopt.solvers.driver.explanation import final_failure
+from harvestopt.solvers.driver.solution import Solution
+from harvestopt.solvers.given import follow
 
 
 @np.errstate(all="ignore")

@@ -12,7 +12,7 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.conditions import comparisons_in
 from harvestopt.models.expressions.operators import OPERATORS, calculate
 from harvestopt.models.expressions.tree import Tree, definitions_used, fold_all, names_in
-from harvestopt.models.problem.equations import Equations, problem_constants, problem_series
+from harvestopt.models.parsed.equations import Equations, problem_constants, problem_series
 from harvestopt.models.problem.statement import Statement
 
 _EVERY_PERIOD = 20_000  # later times are only sampled

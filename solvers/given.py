@@ -7,7 +7,7 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import first_few
 from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.models.nlp.stagewise import as_multipliers, as_point
-from harvestopt.models.problem.timeline import Path
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, is_feasible, violations
 from harvestopt.solvers.attempt import Attempt, Failure, judge
 from harvestopt.solvers.certificate.conditions import Conditions
@@ -15,7 +15,7 @@ from harvestopt.solvers.certificate.costates import adjoint_multipliers
 from harvestopt.solvers.certificate.programs import with_discrete_controls_held, written_program
 from harvestopt.solvers.certificate.verdict import unjudged
 from harvestopt.solvers.errors import InfeasibleError
-from harvestopt.solvers.schedule import KINK_WIDTHS
+from harvestopt.solvers.numerics.schedule import KINK_WIDTHS
 
 
 def follow(

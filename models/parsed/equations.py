@@ -15,10 +15,10 @@ from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree, expanded_shape, fold, fold_all, names_in
 from harvestopt.models.inputs.controls import discrete_controls
 from harvestopt.models.inputs.dating import FIRST_CALENDAR_YEAR
-from harvestopt.models.problem.schemes import discretise
+from harvestopt.models.parsed.thresholds import Threshold, thresholds_in
+from harvestopt.models.problem.parsing import TreeReader, Trees, roles_of
 from harvestopt.models.problem.statement import Statement
-from harvestopt.models.problem.thresholds import Threshold, thresholds_in
-from harvestopt.models.problem.trees import TreeReader, Trees, roles_of
+from harvestopt.models.reductions.schemes import discretise
 
 _DEFINITIONS_OPENED = 2  # inside one another
 

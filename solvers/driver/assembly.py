@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.horizon import shown_periods
+from harvestopt.models.parsed.horizon import shown_periods
 from harvestopt.models.simulation.run import by_period, run_fields
 from harvestopt.solvers.attempt import SAME_OBJECTIVE, Attempt
-from harvestopt.solvers.solution import Solution
+from harvestopt.solvers.driver.solution import Solution
 from harvestopt.solvers.solver import ModelResults
 
 

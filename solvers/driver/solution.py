@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.problem.horizon import weights
+from harvestopt.models.parsed.horizon import weights
 from harvestopt.models.simulation.run import Run, shock_notes
 from harvestopt.solvers.certificate.verdict import Certificate, binding_groups
+from harvestopt.solvers.driver.registry import scope_of
 from harvestopt.solvers.method import Breadth, Scope
-from harvestopt.solvers.registry import scope_of
 from harvestopt.solvers.search.signs import is_pulsed
 
 _HOW_WIDELY: dict[str, str] = {

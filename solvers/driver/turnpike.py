@@ -13,8 +13,8 @@ import numpy as np
 
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.stagewise import as_path, as_point
+from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.problem import Problem, depends_on_time
-from harvestopt.models.problem.timeline import Path
 from harvestopt.solvers.attempt import Attempt, judge
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.programs import with_discrete_controls_held, written_program

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from harvestopt.solvers.attempt import Attempt, Failure
-from harvestopt.solvers.constant.given import judge_baseline
 from harvestopt.solvers.errors import SolveError
+from harvestopt.solvers.given import judge_baseline
 from harvestopt.solvers.method import Scope
 from harvestopt.solvers.search.findings import Findings, beats
 from harvestopt.solvers.solver import Solver

@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.inputs.controls import Discrete
-from harvestopt.models.problem.bounds import bounds_by_period
+from harvestopt.models.parsed.bounds import bounds_by_period
 from harvestopt.models.problem.problem import Problem, equations_of
 
 ROUNDING = 1e-11  # a stock this far below zero, relative to its size, is zero
