@@ -15,7 +15,7 @@ import pandas as pd
 from indexed_problems import ages, patches
 
 import harvestopt as ho
-from harvestopt.transcribe.reader import read_problem
+from harvestopt.transcribe.reader import read_model
 
 SET_UP = [(100, 1), (1000, 1), (100, 15)]  # patches, and neighbours on each side
 SOLVES = {
@@ -32,7 +32,7 @@ def set_up(count: int, neighbours: int) -> dict[str, Any]:
     began = time.perf_counter()
     problem = ho.Problem(**keys)
     made = time.perf_counter()
-    assert len(read_problem(problem, int(problem.horizon)).program.hessian_pattern[0])
+    assert len(read_model(problem, int(problem.horizon)).program.hessian_pattern[0])
     seconds, nonzeros = time.perf_counter() - began, keys["parameters"]["drift[patch, patch]"].nnz
     return {
         "patches": count,

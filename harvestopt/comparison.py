@@ -16,7 +16,7 @@ from harvestopt.models.errors import capitalised, in_words, require_known
 from harvestopt.models.inputs import fields
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.naming import controls_by_member, every_control, values_in_words
-from harvestopt.models.problem.problem import Problem, require_problem
+from harvestopt.models.problem.problem import Problem, model_of, require_problem
 from harvestopt.models.simulation.run import shock_notes
 from harvestopt.solvers.attempt import SAME_OBJECTIVE
 from harvestopt.solvers.bound.proof import quick_bound
@@ -167,7 +167,7 @@ def _read_methods(problem: Problem, methods: Any) -> dict[str, Options]:
     chosen: dict[str, Options] = {}
     for name, method in METHODS.items():
         try:
-            options = method.solver_class().options_in_compare(problem)
+            options = method.solver_class().options_in_compare(model_of(problem))
         except ImportError:  # its row will say so
             options = {}
         if options is not None:

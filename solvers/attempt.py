@@ -25,10 +25,14 @@ _NEARLY_FEASIBLE = 1e-4  # further off the dynamics, a large control shows nothi
 
 class Start(NamedTuple):
     path: Path
-    close: bool = False  # thought to be near an optimum, which the method should not wander from
+    reason: str  # where it comes from, for the trace
+    warm: bool = False  # thought to be near an optimum, which the method should not wander from
     stationary: bool = False  # thought to be at one, so that it may only need checking
     helpers: frozenset[str] = frozenset()  # the other methods that it comes from
     multipliers: Array | None = None  # of a stationary one, for the rows of the program as written
+
+    def again(self, how: str) -> "Start":
+        return self._replace(reason=f"{self.reason}, {how}")
 
 
 class Failure(NamedTuple):
@@ -69,6 +73,11 @@ class Attempt:
         """So that another way of solving may yet succeed."""
         return self.failure is not None and self.failure.error is SolveError and not self.failure.final
 
+    @property
+    def failed_for_good(self) -> bool:
+        """So that another start would end the same way."""
+        return self.failure is not None and self.failure.final
+
 
 def judge(
     stage: Stage,
@@ -90,7 +99,7 @@ def judge(
     claimed = float(stage.weights @ stage.rewards(path)) if claimed is None else claimed
     given = stage.equations.modes if given is None else given
     certificate = certify(
-        conditions, stage.problem.first_period, claimed, optimal=optimal, minimised=minimised, given=given
+        conditions, stage.model.first_period, claimed, optimal=optimal, minimised=minimised, given=given
     )
     as_written = transitions is None  # or else it is a Pyomo model's, which no simulation follows
     if certificate.ok and as_written and (reason := _flipped_by_rounding(stage, path)):
@@ -117,7 +126,7 @@ def _flipped_by_rounding(stage: Stage, path: Path) -> str:
     if stage.threshold_groups and (replayed := replay(stage, path)).by_a_jump:
         assert replayed.departure is not None
         return (
-            f"in period {stage.problem.first_period + replayed.departure} a condition holds only to rounding, and "
+            f"in period {stage.model.first_period + replayed.departure} a condition holds only to rounding, and "
             "fails when the controls are simulated. Give it some room, as in abs(a - b) <= 1e-6 for a == b"
         )
     return ""
@@ -143,7 +152,7 @@ def unbounded(conditions: Conditions, sizes_at_start: Array) -> Failure | None:
 
 
 def infeasible(stage: Stage, violation: Violation) -> Failure:
-    period = stage.problem.first_period + violation.period
+    period = stage.model.first_period + violation.period
     others = f" ({violation.others} more are missed, there or later)" if violation.others else ""
     return Failure(
         f'No path was found that meets "{violation.constraint}" in period '

@@ -17,6 +17,11 @@ class SolveError(RuntimeError):
         super().__init__(message)
         self.solution = solution
 
+    @property
+    def trace(self) -> Any:
+        """That of its solution: a row for each run of a method. None if the error is not from `solve`."""
+        return getattr(self.solution, "trace", None)
+
 
 class InfeasibleError(SolveError):
     """No path was found that meets the constraints."""

@@ -1,7 +1,6 @@
-"""A local method on the problem as written, or on a restatement where that is known to go better.
+"""A local method on the model as it stands, or on a reduction of it where that is known to go better.
 
-A max-min through `min` in the dynamics puts a kink in every period, and is solved in its epigraph form. Equations that
-have no value past some limit give a method nothing to push against, so after a failure those limits are stated.
+A running extreme is solved in its epigraph form. After a failure, the limits that the equations imply are stated.
 """
 
 from collections.abc import Sequence
@@ -9,13 +8,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
-import numpy as np
-
 from harvestopt.models.clock import expired
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.stagewise import as_point
-from harvestopt.models.parsed.timeline import Path
-from harvestopt.models.problem.restatements import epigraph_form, implied_limits, running_extremes
+from harvestopt.models.reductions.epigraph import Epigraph
+from harvestopt.models.reductions.limits import ImpliedLimits
+from harvestopt.models.reductions.reduction import Reduction
 from harvestopt.solvers.attempt import Attempt, Failure, Start, judge
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.given import judge_baseline
@@ -34,63 +32,56 @@ class RestatingSolver(Solver):
         raise NotImplementedError
 
     def improve(self, start: Start) -> Attempt:
-        if self._epigraph and (attempt := self._by_epigraph(self._epigraph, start)):
+        if self._relaxed and (attempt := self._by_epigraph(self._relaxed, start)):
             return attempt
         if self._needs_limits:
-            return self._with_limits.climb(start)
+            return self._limited.climb(start)
         attempt = self.climb(start)
-        if not attempt.failed_unexplained or expired():
+        if not attempt.failed_unexplained or expired() or not self._limits.accepts():
             return attempt
-        running, final = implied_limits(self.stage.problem)
-        if (
-            self.edited and attempt.failure and (running or final)
-        ):  # the edits may have changed what is implied
-            advice = f'The problem\'s equations need "{[*running, *final][0]}": try that as a constraint.'
-            attempt.failure = Failure(f"{attempt.failure.message} {advice}")
-        elif (running or final) and not (limited := self._with_limits.climb(start)).failure:
-            self._needs_limits = True
-            return limited
-        return attempt
+        if self.edited and attempt.failure:  # the edits may have changed what is implied
+            advice = (
+                f'The problem\'s equations need "{self._limits.relations[0].text}": try that as a constraint.'
+            )
+            return replace(attempt, failure=Failure(f"{attempt.failure.message} {advice}"))
+        limited = self._limited.climb(start)
+        self._needs_limits = not limited.failure
+        return attempt if limited.failure else limited
+
+    def _on(self, reduction: Reduction, context: str) -> Self:
+        return type(self)(
+            Stage(reduction.apply(), self.stage.periods), self.options, self.trace.within(context)
+        )
 
     @cached_property
-    def _with_limits(self) -> Self:
-        problem = self.stage.problem
-        running, final = implied_limits(problem)
-        limited = problem.replace(
-            constraints=[*problem.constraints, *running],
-            terminal_constraints=[*problem.terminal_constraints, *final],
-        )
-        solver = type(self)(Stage(limited, self.stage.periods), self.options)
-        solver.kept_inside = [*running, *final]
+    def _limits(self) -> ImpliedLimits:
+        return ImpliedLimits(self.stage.model)
+
+    @cached_property
+    def _limited(self) -> Self:
+        solver = self._on(self._limits, "with the implied limits stated")
+        solver.kept_inside = [limit.text for limit in self._limits.relations]
         return solver
 
     @cached_property
-    def _epigraph(self) -> Self | None:
-        if self.edited or not running_extremes(self.stage.problem):
-            return None
-        return type(self)(Stage(epigraph_form(self.stage.problem), self.stage.periods), self.options)
+    def _epigraph(self) -> Epigraph:
+        return Epigraph(self.stage.model)
+
+    @cached_property
+    def _relaxed(self) -> Self | None:
+        applies = not self.edited and self._epigraph.accepts()
+        return self._on(self._epigraph, "in epigraph form") if applies else None
 
     def _by_epigraph(self, solver: Solver, start: Start) -> Attempt | None:
         """Nothing unless the relaxation's optimum is certified and obeys the equations as written."""
-        stage, problem = self.stage, self.stage.problem
-        extremes = np.isin(list(problem.states), running_extremes(problem))
-
-        def lifted(path: Path) -> Path:
-            return Path(path.states, np.hstack([path.controls, path.states[1:, extremes]]))
-
-        relaxed = solver.improve(Start(lifted(start.path), start.close))
+        epigraph = self._epigraph
+        relaxed = solver.improve(Start(epigraph.lift(start.path), start.reason, start.warm))
         if relaxed.failure or relaxed.program is None:
             return None
-        # Before the worst period, the relaxation is free to understate the running extreme.
-        path = Path(relaxed.path.states.copy(), relaxed.path.controls[:, : stage.control_count])
-        for t, row in enumerate(stage.rows(path)[:-1]):
-            row[: stage.state_count] = path.states[t]
-            path.states[t + 1, extremes] = stage.step.exact(row[None])[0, :-1][extremes]
-        conditions = Conditions(relaxed.program, as_point(lifted(path)), relaxed.multipliers)
-        attempt, as_written = (
-            judge(solver.stage, conditions, relaxed.history),
-            judge_baseline(stage, path, [])[0],
-        )
+        path = epigraph.invert(relaxed.path)
+        conditions = Conditions(relaxed.program, as_point(epigraph.lift(path)), relaxed.multipliers)
+        attempt = judge(solver.stage, conditions, relaxed.history)
+        as_written, _ = judge_baseline(self.stage, path, [])
         if attempt.failure or as_written.failure:
             return None
         return replace(attempt, path=path, objective=as_written.objective)

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.parsed.model import Model
 from harvestopt.models.parsed.timeline import Path
-from harvestopt.models.problem.problem import Problem
 from harvestopt.models.simulation.diagnosis import is_feasible
 from harvestopt.solvers.attempt import Attempt, Start
 from harvestopt.solvers.given import judge_baseline
 from harvestopt.solvers.method import Options
+from harvestopt.solvers.trace import Trace
 
 
 class ModelResults(NamedTuple):
@@ -28,10 +29,10 @@ class Appraisal(NamedTuple):
 
 
 class Solver:
-    """`model` is the user's Pyomo model, for a method that takes one."""
+    """It adds a row to the trace for each run. `pyomo_model` is the user's, for a method that takes one."""
 
-    def __init__(self, stage: Stage, options: Options, model: Any = None) -> None:
-        self.stage, self.options = stage, options
+    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        self.stage, self.options, self.trace = stage, options, trace
 
     def improve(self, start: Start) -> Attempt:
         """Climb to a local maximum. When time runs out, return the last iterate or raise `OutOfTime`."""
@@ -53,12 +54,11 @@ class Solver:
         return judge_baseline(self.stage, path, [], optimal=True)[0]
 
     @staticmethod
-    def options_in_compare(problem: Problem) -> Options | None:
+    def options_in_compare(model: Model) -> Options | None:
         """None where the method would be too slow for `compare` to run it unasked."""
         return {}
 
-    @classmethod
-    def start_for_others(cls, stage: Stage, first: Start) -> Start | None:
+    def start_for_others(self, first: Start) -> Start | None:
         """For a method that another is `rescued_by` or `seeded_by`. `first` is the start that failed."""
         raise NotImplementedError
 

@@ -1,7 +1,7 @@
 """What the sweep and Newton's method have in common: both work on the compiled equations, period by period."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,13 @@ from harvestopt.models.inputs import fields
 from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.stagewise import as_multipliers, as_point
 from harvestopt.models.parsed.timeline import Path
-from harvestopt.solvers.attempt import Failure, Start, Violation
+from harvestopt.solvers.attempt import Attempt, Failure, Start, Violation
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.programs import written_program
 from harvestopt.solvers.method import Method, Options
 from harvestopt.solvers.numerics.schedule import KINK_WIDTHS, kink_widths
 from harvestopt.solvers.restating import RestatingSolver
+from harvestopt.solvers.trace import Trace
 
 _DEFAULT_TOL = 1e-10  # well inside the certificate's tolerance, and reached in a step or two more
 
@@ -27,18 +28,25 @@ class StagewiseSolver(RestatingSolver):
     method: Method
     max_iter: int
 
-    def __init__(self, stage: Stage, options: Options, model: Any = None) -> None:
-        super().__init__(stage, options)
+    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        super().__init__(stage, options, trace)
         self.written = written_program(stage)
         self.tol = fraction(options.get("tol", _DEFAULT_TOL), "tol")
 
-    @classmethod
-    def start_for_others(cls, stage: Stage, first: Start) -> Start | None:
-        if stage.equations.modes:
+    def run(self, start: Start) -> Attempt:
+        """One run of the method."""
+        raise NotImplementedError
+
+    def climb(self, start: Start) -> Attempt:
+        return self.trace.record(start.reason, partial(self.run, start))
+
+    def start_for_others(self, first: Start) -> Start | None:
+        if self.stage.equations.modes:
             return None
-        attempt = cls(stage, {}).improve(first)
-        multipliers = None if attempt.failure or attempt.stage is not stage else attempt.multipliers
-        return Start(attempt.path, close=True, stationary=True, multipliers=multipliers)
+        attempt = self.improve(first)
+        multipliers = None if attempt.failure or attempt.stage is not self.stage else attempt.multipliers
+        reason = f"the plan from {self.method.title}"
+        return Start(attempt.path, reason, warm=True, stationary=True, multipliers=multipliers)
 
     @cached_property
     def program(self) -> Program:
@@ -50,11 +58,11 @@ class StagewiseSolver(RestatingSolver):
         """Of the constraints."""
         return [relation.text for group, _ in self.stage.constraint_groups for relation in group]
 
-    def widths(self, point: Array, sizes: Array, *, close: bool) -> tuple[float, ...]:
+    def widths(self, point: Array, sizes: Array, *, warm: bool) -> tuple[float, ...]:
         """Over which kinks are rounded in turn. Implied limits are kept at such a distance too."""
         if self.kept_inside:
             return KINK_WIDTHS[2:]
-        return kink_widths(KINK_WIDTHS, self.program, point, sizes, close=close)
+        return kink_widths(KINK_WIDTHS, self.program, point, sizes, warm=warm)
 
     def margins(self, width: float) -> Array:
         """For each constraint, the share of its size that its slack must keep."""

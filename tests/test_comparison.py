@@ -4,7 +4,7 @@ from examples import case, stock
 
 import harvestopt as ho
 from harvestopt import comparison
-from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
+from harvestopt.solvers.ipopt.call import Ending, Ipopt, IpoptIterate
 from harvestopt.solvers.search import multistart
 
 
@@ -87,7 +87,7 @@ def test_every_local_method_cross_checks_constraints_and_kinks():
 
 def test_a_rescued_ipopt_is_no_cross_check_of_its_helper(monkeypatch, tmp_path):
     def lost(_, program, point, *arguments):
-        return Iterate(point, np.zeros(len(program.rows.kind)), point < 0, Ending.FAILED)
+        return IpoptIterate(point, np.zeros(len(program.rows.kind)), point < 0, Ending.FAILED)
 
     monkeypatch.setattr(Ipopt, "run", lost)
     problem = ho.load("stage-structured").replace(constraints=["x >= 0.95", "h*x <= 0.33"])

@@ -12,18 +12,18 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.inputs.controls import discrete_controls
 from harvestopt.models.parsed.equations import Equations
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.parsed.model import Model
 from harvestopt.transcribe.origin import Origin
 from harvestopt.transcribe.shapes import is_constant
 
 
-def add_discrete_domains(model: Any, problem: Problem, *, with_choices: bool) -> None:
+def add_discrete_domains(model: Any, source: Model, *, with_choices: bool) -> None:
     """Consecutive whole numbers make an integer variable. Any other list needs a binary variable for each value.
 
     IPOPT holds a discrete control at one value at a time, so a model that only it will see is spared those.
     """
     listed = {}
-    for name, control in discrete_controls(problem.controls).items():
+    for name, control in discrete_controls(source.controls).items():
         if control[0].is_integer() and (np.diff(control.values) == 1).all():
             for t in model.periods:
                 model.control[name, t].domain = pyo.Binary if control.values == (0, 1) else pyo.Integers
@@ -72,7 +72,7 @@ def conditional(operation: str, *arguments: Any) -> Any:
 
 def allowed_values(origin: Origin, variable: Any, name: str, t: int) -> Array | None:
     """What a discrete control may still be after the user's edits; nothing if they have made it continuous."""
-    values = np.array(discrete_controls(origin.problem.controls)[name].values)
+    values = np.array(discrete_controls(origin.source.controls)[name].values)
     choice = origin.components.get("choice", {})
     if (name, values[0], t) in choice:
         if not origin.components["choices"].active:

@@ -11,17 +11,24 @@ import pyomo.core as pyo
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.parsed.equations import problem_constants, problem_series
-from harvestopt.models.problem.problem import Problem, at_mean_shocks
+from harvestopt.models.parsed.model import Model
+from harvestopt.models.problem.problem import Problem, at_mean_shocks, model_of
 from harvestopt.transcribe.shapes import value_of
 
 
 @dataclass
 class Origin:
-    problem: Problem
+    made_from: Problem | Model  # a problem if it is the user's to edit, copy and pickle; else `solve` made it
     periods: int
     components: dict[str, Any]  # as they were made: the user may since have given their names to others
-    editable: bool = True  # false for one that `solve` makes for itself
+
+    @property
+    def editable(self) -> bool:
+        return isinstance(self.made_from, Problem)
+
+    @property
+    def source(self) -> Model:
+        return model_of(self.made_from) if isinstance(self.made_from, Problem) else self.made_from
 
 
 def origin_of(model: Any) -> Origin:
@@ -35,15 +42,16 @@ def origin_of(model: Any) -> Origin:
 def problem_of(model: Any) -> Problem:
     """The problem that a model was made from, with the model's present parameters and initial states."""
     _require_whole(model)
-    problem = origin_of(model).problem
+    problem = origin_of(model).made_from
+    assert isinstance(problem, Problem)
     periods = range(origin_of(model).periods)
     parameters: dict[str, Any] = {
-        name: value_of(model.parameter[name]) for name in problem_constants(problem)
+        name: value_of(model.parameter[name]) for name in model_of(problem).constants
     }
     if any(parameters[name] != shock.mean() for name, shock in problem.shocks.items()):
         problem = at_mean_shocks(problem)
     parameters |= {
-        name: tuple(value_of(model.series[name, t]) for t in periods) for name in problem_series(problem)
+        name: tuple(value_of(model.series[name, t]) for t in periods) for name in model_of(problem).series
     }
     initial = {name: model.state[name, 0].value for name in problem.states if model.state[name, 0].fixed}
     return problem.replace(
@@ -68,7 +76,7 @@ def outcomes_of(model: Any) -> Array:
         return [value_of(entries.get(index, math.nan)) for index in indices]
 
     times = range(origin.periods + 1)
-    columns = [values("definition", [(name, t) for t in times]) for name in origin.problem.definitions]
+    columns = [values("definition", [(name, t) for t in times]) for name in origin.source.equations.reported]
     columns.append(values("reward", list(times[:-1])) + values("terminal_reward", [None]))
     return np.array(columns).T
 
@@ -76,12 +84,12 @@ def outcomes_of(model: Any) -> Array:
 def _require_whole(model: Any) -> None:
     """The equations refer to the variables and parameters themselves, so others of the same name will not do."""
     origin = origin_of(model)
-    problem, times = origin.problem, range(origin.periods + 1)
+    source, times = origin.source, range(origin.periods + 1)
     needed = {
-        "state": product(problem.states, times),
-        "control": product(problem.controls, times[:-1]),
-        "parameter": problem_constants(problem),
-        "series": product(problem_series(problem), times[:-1]),
+        "state": product(source.states, times),
+        "control": product(source.controls, times[:-1]),
+        "parameter": source.constants,
+        "series": product(source.series, times[:-1]),
         "discount_factor": (),
     }
     for name, indices in needed.items():

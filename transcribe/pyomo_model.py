@@ -16,9 +16,9 @@ from harvestopt.models.expressions.conditions import TRUE, with_comparisons_name
 from harvestopt.models.expressions.operators import ARITHMETIC, CONDITIONS, OPERATORS, calculate, in_library
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree, fold, without_definitions
-from harvestopt.models.parsed.equations import problem_constants, problem_series
 from harvestopt.models.parsed.horizon import solved_periods
-from harvestopt.models.problem.problem import Problem, equations_of, require_problem
+from harvestopt.models.parsed.model import Model
+from harvestopt.models.problem.problem import Problem, model_of, require_problem
 from harvestopt.transcribe.integers import add_conditions, add_discrete_domains, conditional
 from harvestopt.transcribe.origin import Origin
 from harvestopt.transcribe.shapes import EXTREMES, is_constant
@@ -69,27 +69,29 @@ def to_pyomo(problem: Problem) -> Any:
     >>> float(ho.solve(model).controls["h"][5])
     0.0
     """
-    return build_model(require_problem(problem, "to_pyomo"), solved_periods(problem))
+    source = model_of(require_problem(problem, "to_pyomo"))
+    return build_model(source, solved_periods(source), problem)
 
 
-def build_model(problem: Problem, periods: int, *, editable: bool = True) -> Any:
-    model = pyo.ConcreteModel(problem.name or "harvest")
+def build_model(source: Model, periods: int, problem: Problem | None = None) -> Any:
+    """With the `problem` that the source was parsed from, it is a model for the user to edit."""
+    model = pyo.ConcreteModel(source.name or "harvest")
     with PauseGC():
-        _add_equations(model, problem, periods, _add_symbols(model, problem, periods, editable))
+        _add_equations(model, source, periods, _add_symbols(model, source, periods, problem is not None))
     model._harvestopt = Origin(
-        problem, periods, {c.local_name: c for c in model.component_objects()}, editable
+        problem or source, periods, {c.local_name: c for c in model.component_objects()}
     )
     return model
 
 
-def _add_symbols(model: Any, problem: Problem, periods: int, editable: bool) -> dict[str, Any]:
+def _add_symbols(model: Any, source: Model, periods: int, editable: bool) -> dict[str, Any]:
     """Add variables and parameters. Returns what each name stands for: one object, or a list by time."""
-    constants, series = problem_constants(problem), problem_series(problem)
+    constants, series = source.constants, source.series
     model.periods = pyo.RangeSet(0, periods - 1)
     model.times = pyo.RangeSet(0, periods)
-    model.states = pyo.Set(initialize=list(problem.states))
-    model.controls = pyo.Set(initialize=list(problem.controls))
-    model.discount_factor = pyo.Param(initialize=problem.discount_factor, mutable=True, within=pyo.Reals)
+    model.states = pyo.Set(initialize=list(source.states))
+    model.controls = pyo.Set(initialize=list(source.controls))
+    model.discount_factor = pyo.Param(initialize=source.discount_factor, mutable=True, within=pyo.Reals)
     model.parameter = pyo.Param(list(constants), initialize=constants, mutable=True, within=pyo.Reals)
     model.series = pyo.Param(
         list(series),
@@ -99,13 +101,13 @@ def _add_symbols(model: Any, problem: Problem, periods: int, editable: bool) -> 
         within=pyo.Reals,
     )
 
-    floors = {name: (None if name in problem.signed_states else 0, None) for name in problem.states}
+    floors = {name: (None if name in source.signed_states else 0, None) for name in source.states}
     model.state = pyo.Var(model.states, model.times, bounds=_by_name(floors))
     checkpoint()
-    model.control = pyo.Var(model.controls, model.periods, bounds=_by_name(problem.controls))
-    for name, value in problem.states.items():
+    model.control = pyo.Var(model.controls, model.periods, bounds=_by_name(source.controls))
+    for name, value in source.states.items():
         model.state[name, 0].fix(value)
-    add_discrete_domains(model, problem, with_choices=editable)
+    add_discrete_domains(model, source, with_choices=editable)
 
     symbols: dict[str, Any] = {"t": [float(t) for t in range(periods + 1)], **dict(model.parameter.items())}
     for component in (model.state, model.control, model.series):
@@ -132,8 +134,8 @@ def _bounds_of(bounds: dict[str, Any], model: Any, name: str, t: int) -> Any:
     return bounds[name]
 
 
-def _add_equations(model: Any, problem: Problem, periods: int, symbols: dict[str, Any]) -> None:
-    equations = equations_of(problem)
+def _add_equations(model: Any, source: Model, periods: int, symbols: dict[str, Any]) -> None:
+    equations = source.equations
 
     named_comparisons = add_conditions(model, equations, periods, symbols)
 

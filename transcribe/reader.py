@@ -15,7 +15,7 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.operators import FUNCTIONS
 from harvestopt.models.inputs.controls import Discrete
 from harvestopt.models.nlp.program import Block, Kind, Linear, Program, Rows, Variables
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.parsed.model import Model
 from harvestopt.transcribe.constraints import (
     active_constraints,
     dual_sign,
@@ -61,8 +61,8 @@ class Reading:
         _refuse_other_components(model)
         with PauseGC():
             for component, names, times in (
-                (model.state, origin.problem.states, range(origin.periods + 1)),
-                (model.control, origin.problem.controls, range(origin.periods)),
+                (model.state, origin.source.states, range(origin.periods + 1)),
+                (model.control, origin.source.controls, range(origin.periods)),
             ):
                 variables = dict(component.items())
                 for t in times:
@@ -112,7 +112,7 @@ class Reading:
         write_choices(self._origin)
 
     def _add_own_variable(self, variable: Any, name: str, t: int) -> None:
-        control = self._origin.problem.controls.get(name)
+        control = self._origin.source.controls.get(name)
         if (
             isinstance(control, Discrete)
             and (values := allowed_values(self._origin, variable, name, t)) is not None
@@ -207,7 +207,7 @@ class Reading:
         self._transitions += range(first_row, len(self._rows))
 
     def _rewritten_dynamics(self, constraints: list[Any], given: set[int]) -> dict[int, Any]:
-        count = len(self._origin.problem.states)
+        count = len(self._origin.source.states)
         later_states = range(count, count * (self._origin.periods + 1))
         if not (ungiven := {id(self._sources[k]) for k in later_states if k not in given}):
             return {}
@@ -323,9 +323,9 @@ class Reading:
         return Program(variables, rows, linear, blocks, value_of(self.model.discount_factor))
 
 
-def read_problem(problem: Problem, periods: int) -> Reading:
+def read_model(source: Model, periods: int) -> Reading:
     with PauseGC():  # once for both, since each collection walks the whole model
-        return Reading(build_model(problem, periods, editable=False))
+        return Reading(build_model(source, periods))
 
 
 def _infer_periods(of_variables: Indices, of_rows: Indices, linear: Linear, blocks: list[Block]) -> None:

@@ -14,8 +14,7 @@ import pandas as pd
 
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.parsed.equations import problem_numbers
-from harvestopt.models.problem.problem import Problem, at_mean_shocks, equations_of
+from harvestopt.models.problem.problem import Problem, at_mean_shocks, equations_of, model_of
 from harvestopt.models.simulation.simulate import simulate
 from harvestopt.solvers.driver.registry import DEFAULT, METHODS, scope_of
 from harvestopt.solvers.driver.solution import Solution
@@ -124,7 +123,7 @@ class _Differences:
 
     def _change(self, inputs: Indices, moves: Array) -> float:
         """In the objective; NaN if the changed problem has no optimum."""
-        numbers, changes = problem_numbers(self.problem), dict[str, Any]()
+        numbers, changes = model_of(self.problem).numbers, dict[str, Any]()
         for k, move in zip(inputs, moves, strict=True):
             table = "parameters" if (name := self.names[k]) in numbers else "states"
             changes.setdefault(table, {})[name] = np.add(getattr(self.problem, table)[name], move)

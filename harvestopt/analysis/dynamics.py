@@ -14,10 +14,9 @@ from harvestopt.models.expressions.graph import graph_of
 from harvestopt.models.expressions.kinks import SHARP
 from harvestopt.models.expressions.tree import Tree, definitions_used, names_in
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.equations import problem_constants, problem_series
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.naming import controls_by_member
-from harvestopt.models.problem.problem import Problem, equations_of
+from harvestopt.models.problem.problem import Problem, model_of
 
 _CONSERVED = 1e-12  # a singular value below this share of the largest is rounding
 ON_THE_CIRCLE = 1e-7  # an eigenvalue whose modulus is this close to one
@@ -29,20 +28,19 @@ class Dynamics(Layout):
     def __init__(
         self, problem: Problem, varying: Sequence[str] = (), extra: Iterable[Tree] = (), rows: int = 1
     ) -> None:
-        equations = equations_of(problem)
-        super().__init__(problem)
-        self.count = len(problem.states)
+        super().__init__(model_of(problem))
+        equations, self.problem, self.count = self.model.equations, problem, len(problem.states)
         self.outputs = [*equations.next_states.values(), *extra]
         used = [
             *self.outputs,
             *(equations.definitions[name] for name in definitions_used(self.outputs, equations.definitions)),
         ]
-        for name in sorted(set().union(*map(names_in, used)) & {"t", *problem_series(problem)}):
+        for name in sorted(set().union(*map(names_in, used)) & {"t", *self.model.series}):
             raise ProblemError(
                 f'The equations change with time, through "{name}", so they have no steady behaviour to analyse. '
                 "Replace it with a constant."
             )
-        constants = {name: value for name, value in problem_constants(problem).items() if name not in varying}
+        constants = {name: value for name, value in self.model.constants.items() if name not in varying}
         variables = [*problem.states, *problem.controls]
         self._width = len(variables)
         self.kernel = Kernel(

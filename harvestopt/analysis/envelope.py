@@ -7,7 +7,6 @@ result is then held against `differences`.
 """
 
 import math
-from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -20,11 +19,10 @@ from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.graph import graph_of
 from harvestopt.models.expressions.tree import Tree
-from harvestopt.models.parsed.equations import problem_constants, problem_numbers
 from harvestopt.models.parsed.horizon import weights
 from harvestopt.models.parsed.layout import Layout
-from harvestopt.models.problem.problem import equations_of
-from harvestopt.models.problem.restatements import implied_limits
+from harvestopt.models.problem.problem import equations_of, model_of
+from harvestopt.models.reductions.limits import ImpliedLimits
 from harvestopt.solvers.driver.solution import Solution
 from harvestopt.solvers.numerics.schedule import KINK_WIDTHS
 
@@ -75,13 +73,13 @@ def sensitivity(solution: Solution) -> pd.DataFrame:
     initial, costates = solution.states.iloc[0].to_numpy(), solution.costates.iloc[0].to_numpy()
     table = pd.DataFrame(
         {
-            "value": np.append([np.mean(value) for value in problem_numbers(problem).values()], initial),
+            "value": np.append([np.mean(value) for value in model_of(problem).numbers.values()], initial),
             "derivative": np.append(present @ gradients, costates) + 0.0,
             "elasticity": np.append(present @ (gradients * values), costates * initial)
             / (solution.objective or np.nan)
             + 0.0,
         },
-        pd.Index([*problem_numbers(problem), *problem.states], name="parameter"),
+        pd.Index([*model_of(problem).numbers, *problem.states], name="parameter"),
     )
     table = confirmed(solution, table)
     table.attrs["result"] = "sensitivity"
@@ -116,11 +114,11 @@ class _Lagrangian:
         problem, equations, self.solution = solution.problem, equations_of(solution.problem), solution
         periods, count = len(solution.controls), len(problem.states)
         sides = [each.side for each in (*equations.final_thresholds, *equations.thresholds)]
-        implied = set(chain(*implied_limits(problem))) & set(solution.certificate.binding["constraint"])
-        sides += equations.parse_relations(sorted(implied))
+        binding = set(solution.certificate.binding["constraint"])
+        sides += [limit for limit in ImpliedLimits(model_of(problem)).relations if limit.text in binding]
         slacks = {relation.text: relation.slack for relation in (*equations.relations, *sides)}
         order = (
-            problem_constants(problem).get(problem.order, 1)
+            model_of(problem).constants.get(problem.order, 1)
             if isinstance(problem.order, str)
             else problem.order or 1
         )
@@ -129,13 +127,13 @@ class _Lagrangian:
             equations.reward,
             equations.terminal_reward,
         ]
-        names = [*problem.states, *problem.controls, *problem_numbers(problem)]
+        names = [*problem.states, *problem.controls, *model_of(problem).numbers]
         trees = [*outputs, *slacks.values(), *(bound.slack for bound in equations.bound_relations)]
         graph = graph_of(trees, equations.definitions, names, ["t"], {})
         self.kernel = Kernel(graph, periods)
 
         by_period = np.column_stack(
-            [solution.controls, *(np.broadcast_to(v, periods) for v in problem_numbers(problem).values())]
+            [solution.controls, *(np.broadcast_to(v, periods) for v in model_of(problem).numbers.values())]
         )
         self.rows = np.column_stack(
             [solution.states, np.vstack([by_period, by_period[-1:]]), np.arange(periods + 1)]
@@ -147,7 +145,7 @@ class _Lagrangian:
         for text, period, price in solution.certificate.binding.itertuples(index=False):
             if text in columns:
                 self.weights[period - problem.first_period, columns[text]] += price
-        self.layout = Layout(problem)
+        self.layout = Layout(model_of(problem))
         self.bounds = self.layout.bounds_over(periods)
 
     def price_bounds(self, widths: Array) -> None:

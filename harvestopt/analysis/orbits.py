@@ -18,11 +18,10 @@ from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
 from harvestopt.models.parsed.bounds import check_knots
-from harvestopt.models.parsed.equations import problem_constants
-from harvestopt.models.parsed.layout import ROUNDING
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.naming import is_fixed, members_of, table_of
-from harvestopt.models.problem.problem import Problem, equations_of, require_problem
+from harvestopt.models.problem.problem import Problem, model_of, require_problem
+from harvestopt.models.tolerances import EMPTY_STOCK
 
 _LONGEST_PERIOD = 8
 _KEPT = 200  # states of each orbit
@@ -124,7 +123,7 @@ def bifurcation(
             parameters=dict.fromkeys(zeros, 0)
         )  # a matrix leaves its zeros out of the equations
     require_known(
-        moved, [*problem_constants(problem), *problem.controls], "a parameter with one value, or a control"
+        moved, [*model_of(problem).constants, *problem.controls], "a parameter with one value, or a control"
     )
     refuse_clashes([name, *problem.states], ("kind", "period"))
     grid = np.unique(fields.several(values, "values", fields.number))
@@ -138,7 +137,7 @@ def bifurcation(
     )
     varying = [each for each in moved if each not in problem.controls]
     tried = pd.DataFrame(dict.fromkeys(varying, grid), ["among the values"] * len(grid))
-    check_knots(problem, equations_of(problem), tried)
+    check_knots(model_of(problem), tried)
     dynamics = Dynamics(problem, varying, rows=10 * len(grid))
     require_few_states(dynamics)
     columns = np.isin([*problem.controls, *varying], moved)
@@ -180,7 +179,7 @@ def _iterate(dynamics: Dynamics, settings: Array, sizes: Array, steps: int) -> t
         if step % 50 == 0:
             rows[:, :count] *= np.abs(states) > _EXTINCT * sizes
         np.minimum(lowest, states, out=lowest)
-    lost = (dynamics.stocks & ~(lowest >= -ROUNDING * sizes)).any(axis=1) | ~np.isfinite(tails).all(
+    lost = (dynamics.stocks & ~(lowest >= -EMPTY_STOCK * sizes)).any(axis=1) | ~np.isfinite(tails).all(
         axis=(0, 2)
     )
     return np.where(np.expand_dims(lost, 1), np.nan, tails), np.where(lost, np.nan, total / (steps - half))

@@ -10,16 +10,16 @@ from harvestopt.analysis.steady import Steady, SteadyStates
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError, first_few, in_words
-from harvestopt.models.inputs import fields
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
 from harvestopt.models.parsed.bounds import bounds_by_period
 from harvestopt.models.parsed.horizon import shown_periods
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.naming import table_of, total_of
+from harvestopt.models.problem.parsing import parse_argument
 from harvestopt.models.problem.problem import (
     Problem,
-    depends_on_time,
     equations_of,
+    model_of,
     require_no_modes,
     require_problem,
 )
@@ -66,12 +66,12 @@ def reference_points(problem: Problem, catch: str | None = None) -> pd.DataFrame
     equations = equations_of(problem)
     if catch is None and table_of(problem, "catch") in ("states", "controls", "definitions"):
         catch = total_of(problem, "catch")
-    for name, bounds in bounds_by_period(problem, equations, shown_periods(problem)).items():
+    for name, bounds in bounds_by_period(model := model_of(problem), shown_periods(model)).items():
         if (bounds != bounds[:, :1]).any():
             raise ProblemError(
                 f'The bounds of "{name}" change with time, so nothing is steady. Give constant ones.'
             )
-    yields = 0.0 if catch is None else equations.parse(fields.equation(catch, "catch"), "catch")
+    yields = 0.0 if catch is None else parse_argument(model_of(problem), catch, "catch")
     dynamics = Dynamics(problem, extra=[yields, equations.reward], rows=1500)
     states, count = SteadyStates(dynamics), dynamics.count
 
@@ -237,7 +237,9 @@ def _row(states: SteadyStates, steady: Steady | None, note: str) -> list[Any]:
 
 def _broken_constraints(problem: Problem, row: Array) -> list[str]:
     """In any period, if the row were held for the whole horizon."""
-    stage = Stage(problem, shown_periods(problem) if depends_on_time(problem) else 1)
+    stage = Stage(
+        model_of(problem), shown_periods(model_of(problem)) if model_of(problem).depends_on_time else 1
+    )
     held = np.tile(row, (stage.periods + 1, 1))
     rows = stage.rows(Path(held[:, : stage.state_count], held[:-1, stage.state_count :]))
     return [

@@ -19,7 +19,7 @@ from harvestopt.analysis.dynamics import Dynamics
 from harvestopt.analysis.roots import distinct, faces, roots_on, scattered
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.problem.problem import without_constraints
+from harvestopt.models.problem.problem import model_of
 from harvestopt.solvers.search.survey import Survey
 
 _FEW_STATES, _FEW_CONTROLS = 8, 2  # with more, the best steady state is found as a nonlinear program
@@ -53,7 +53,7 @@ class SteadyStates:
         self.dynamics = dynamics
         numbers = {name: value[0] for name, value in problem.parameters.items() if isinstance(value, tuple)}
         plain = problem.replace(horizon=60, discount_factor=1, terminal_reward="0", parameters=numbers)
-        stage = Stage(without_constraints(plain), 60)
+        stage = Stage(model_of(plain).with_equations(constraints=[], terminal_constraints=[]), 60)
         survey, self.lower, self.upper = Survey(stage), stage.lower, stage.upper
         self.extent = np.where(survey.upper > survey.lower, survey.upper - survey.lower, 1)
         if len(self.lower) == 1:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.assessment.production import Model, growth
+from harvestopt.assessment.production import ProductionModel, growth
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.inputs import fields
 
@@ -18,7 +18,7 @@ _FLOOR = "h*(B + growth - catch - floor*K) >= 0"
 
 
 def problem_keys(
-    model: Model,
+    model: ProductionModel,
     estimate: pd.Series,
     last_catch: float,
     *,
@@ -95,11 +95,11 @@ def _read_change(given: Any, last_catch: float) -> float:
     return change
 
 
-def _growth(model: Model, estimate: pd.Series, stock: Any) -> Any:
+def _growth(model: ProductionModel, estimate: pd.Series, stock: Any) -> Any:
     return growth(stock, estimate["r"], estimate["K"], estimate.get("p", model.shape))
 
 
-def _require_recovery(model: Model, estimate: pd.Series, floor: float) -> None:
+def _require_recovery(model: ProductionModel, estimate: pd.Series, floor: float) -> None:
     stock = estimate["B_next"]
     for _ in range(_LONGEST_WAIT):
         if (stock := stock + _growth(model, estimate, stock)) >= floor * estimate["K"]:
@@ -113,7 +113,12 @@ def _require_recovery(model: Model, estimate: pd.Series, floor: float) -> None:
 
 @np.errstate(all="ignore")
 def _require_room_to_cut(
-    model: Model, estimate: pd.Series, last_catch: float, change: float, highest_rate: float, floor: float
+    model: ProductionModel,
+    estimate: pd.Series,
+    last_catch: float,
+    change: float,
+    highest_rate: float,
+    floor: float,
 ) -> None:
     """The catch falls as fast as the cap allows, and as fast as each looser cap does, to see which keep the limits."""
     changes = np.append(change, np.arange(math.floor(100 * change) + 1, 100) / 100)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Model(NamedTuple):
+class ProductionModel(NamedTuple):
     title: str
     shape: float | None  # p; None if it is estimated
     growth: str  # this and the next are equations of a problem
@@ -16,9 +16,11 @@ class Model(NamedTuple):
 
 
 MODELS = {
-    "schaefer": Model("Schaefer", 1.0, "r*B*(1 - B/K)", "r*K/4"),
-    "fox": Model("Fox", 0.0, "r*B*log(K/B)", "r*K/exp(1)"),
-    "pella-tomlinson": Model("Pella-Tomlinson", None, "r*B*(1 - (B/K)^p)/p", "r*K/(1 + p)^(1 + 1/p)"),
+    "schaefer": ProductionModel("Schaefer", 1.0, "r*B*(1 - B/K)", "r*K/4"),
+    "fox": ProductionModel("Fox", 0.0, "r*B*log(K/B)", "r*K/exp(1)"),
+    "pella-tomlinson": ProductionModel(
+        "Pella-Tomlinson", None, "r*B*(1 - (B/K)^p)/p", "r*K/(1 + p)^(1 + 1/p)"
+    ),
 }
 
 

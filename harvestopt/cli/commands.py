@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import harvestopt as ho
-from harvestopt.cli.running import deliver, explained, fail, require_optimum
+from harvestopt.cli.running import deliver, explained, fail, require_optimum, tracing
 from harvestopt.cli.settings import assignments, changed_problem, constant
 from harvestopt.models.errors import in_words
 from harvestopt.solvers.driver.registry import DEFAULT, METHODS
@@ -36,6 +36,7 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw as .png, .
 Catch = Annotated[str | None, typer.Option(metavar="EXPRESSION", help='The yield, such as "h*x".')]
 Starts = Annotated[int, typer.Option(help="The least number of starting paths to try.")]
 TimeLimit = Annotated[float, typer.Option(metavar="SECONDS", help="For each method.")]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Print each run of a method as it ends.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -95,6 +96,7 @@ def solve(
     ] = None,
     out: Out = None,
     plot: Plot = None,
+    verbose: Verbose = False,
 ) -> None:
     """Find and certify the optimal harvest."""
 
@@ -102,7 +104,8 @@ def solve(
         problem, options = changed_problem(source, settings), assignments(option, "--option")
         return ho.solve(problem, method, starts=starts, time_limit=time_limit, options=options)
 
-    deliver(compute, out, plot)
+    with tracing(verbose):
+        deliver(compute, out, plot, spinner=not verbose)
 
 
 @app.command()

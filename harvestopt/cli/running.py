@@ -63,6 +63,21 @@ def progress(shown: bool = True) -> Iterator[None]:
         log.setLevel(level)
 
 
+@contextmanager
+def tracing(shown: bool) -> Iterator[None]:
+    """Print each row of a solve's trace on stderr as it is added."""
+    log, handler = logging.getLogger("harvestopt.trace"), logging.StreamHandler()
+    level = log.level
+    if shown:
+        log.setLevel(logging.DEBUG)
+        log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
 def _table(frame: Any, most_rows: int | None) -> str:
     """Columns of prose go below the numbers, a line each."""
     prose = frame.filter(["note", "closed_form", "error"])

@@ -4,8 +4,7 @@ import numpy as np
 
 from harvestopt.analysis.dynamics import eigenvalues_of
 from harvestopt.analysis.equilibria import fixed_points
-from harvestopt.models.parsed.equations import problem_constants
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.models.problem.problem_files import load_problem, locate
 from harvestopt.models.simulation.simulate import simulate
 from harvestopt.papers.ledger import Draws, Ledger, side_by_side
@@ -18,7 +17,7 @@ _UNSTATED = (
 
 def reproduce(ledger: Ledger) -> None:
     problem = load_problem(locate("food-chain"))
-    rates = problem_constants(problem)
+    rates = model_of(problem).constants
     for number, r, free_peak, fished_peak in (
         (1, 0.2, "4", "7.5"),
         (2, 0.5, "5.1", "5.3"),
@@ -49,7 +48,7 @@ def reproduce(ledger: Ledger) -> None:
 
 def _profit(ledger: Ledger) -> None:
     problem = load_problem(locate("food-chain-profit")).replace(horizon=30)
-    optimum, p = solve(problem), problem_constants(problem)
+    optimum, p = solve(problem), model_of(problem).constants
     runs, fished = {"optimal": optimum, "no harvest": simulate(problem)}, {"optimal": optimum}
     efforts = {k: side_by_side(fished, f"e{k}") for k in (1, 2)}
     profits = {

@@ -4,8 +4,7 @@ import numpy as np
 from scipy.special import gamma
 
 from harvestopt.analysis.dynamics import eigenvalues_of
-from harvestopt.models.parsed.equations import problem_constants
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.models.problem.problem_files import load_problem, locate
 from harvestopt.models.simulation.simulate import simulate
 from harvestopt.papers.ledger import Draws, Ledger, side_by_side
@@ -58,7 +57,7 @@ def reproduce(ledger: Ledger) -> None:
 
 def _ceiling(problem: Problem) -> float:
     """w = x2 + d1 x1/(1 + b) obeys w' <= (1 + Wε) w - W h x2, so the revenue is at most c1 w0 (1 + Wε)^T / W."""
-    p, start = problem_constants(problem), problem.states
+    p, start = model_of(problem).constants, problem.states
     weight = p["s"] ** p["q"] / gamma(p["q"] + 1)
     surplus = p["d1"] * p["r"] / (1 + p["b"]) - p["d2"]
     biomass = start["x2"] + p["d1"] * start["x1"] / (1 + p["b"])

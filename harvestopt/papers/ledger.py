@@ -10,8 +10,7 @@ import pandas as pd
 from harvestopt.analysis.dynamics import Dynamics, eigenvalues_of, kind_of
 from harvestopt.analysis.portraits import phase_portrait
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.parsed.equations import problem_constants
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.models.simulation.run import Run
 
 REPRODUCED = "reproduced"
@@ -29,7 +28,7 @@ class Draws(SimpleNamespace):
     def __init__(self, problem: Problem, **ranges: tuple[float, float]) -> None:
         random = np.random.default_rng(0)
         super().__init__(**{name: random.uniform(*span, _DRAWS).round(3) for name, span in ranges.items()})
-        self._varying = [name for name in ranges if name in problem_constants(problem)]
+        self._varying = [name for name in ranges if name in model_of(problem).constants]
         self._dynamics = Dynamics(problem, self._varying, rows=_DRAWS)
         self._names = [*problem.controls, *self._varying]
 

@@ -12,9 +12,9 @@ import pandas as pd
 from harvestopt.assessment.result import Fit
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.files.text_files import user_path
-from harvestopt.models.inputs import fields
 from harvestopt.models.printable import Printable
-from harvestopt.models.problem.problem import Problem, equations_of, require_problem
+from harvestopt.models.problem.parsing import parse_argument
+from harvestopt.models.problem.problem import Problem, model_of, require_problem
 from harvestopt.reports import tables
 from harvestopt.reports.archive import to_json
 
@@ -102,7 +102,7 @@ def report(
         )
     advised = getattr(subject, "problem", subject) if problem is None else require_problem(problem, "report")
     if catch is not None and isinstance(advised, Problem):
-        equations_of(advised).parse(fields.equation(catch, "catch"), "catch")
+        parse_argument(model_of(advised), catch, "catch")
     _write(subject, path, {".html": partial(_write_html, catch=catch, problem=problem)})
 
 

@@ -20,7 +20,7 @@ from harvestopt.models.files.text_files import is_unicode, user_path
 from harvestopt.models.indexed.names import member_name, stem
 from harvestopt.models.inputs import fields
 from harvestopt.models.problem.naming import table_of
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 
 _KEYS = ("discount_factor", "horizon")
 _QUANTITY = re.compile(r"\s*[-+]?[$€£¥]?\s*[.,]?\d")
@@ -93,7 +93,9 @@ def _member_named(problem: Problem, heading: object) -> object:
     """w[3] for w[age3], or for w.3 and w.3. as Stan and R write it. Any other heading is returned as it is."""
     match = _MEMBER.fullmatch(str(heading))
     if not (
-        match and (whole := problem._members.indexed.get(match["name"])) and is_input(problem, whole.name)
+        match
+        and (whole := model_of(problem).members.indexed.get(match["name"]))
+        and is_input(problem, whole.name)
     ):
         return heading
     parts = match["listed"].split(",") if match["listed"] else match["dotted"].split(".", len(whole.sets) - 1)
@@ -130,7 +132,7 @@ def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
         *inputs_of(problem),
         *(
             text
-            for whole in problem._members.indexed.values()
+            for whole in model_of(problem).members.indexed.values()
             for text in (whole.name, str(whole))
             if is_input(problem, text)
         ),
@@ -140,7 +142,8 @@ def _from_file(problem: Problem, path: str | os.PathLike[str]) -> pd.DataFrame:
 
     def is_wanted(heading: str) -> bool:
         return (
-            _spelling(heading) in by_spelling or stem(heading).partition(".")[0] in problem._members.indexed
+            _spelling(heading) in by_spelling
+            or stem(heading).partition(".")[0] in model_of(problem).members.indexed
         )
 
     table, columns = read_table(path, is_wanted, named_rows=True), []

@@ -16,7 +16,7 @@ from harvestopt.models.indexed.names import split_lag
 from harvestopt.models.inputs import fields
 from harvestopt.models.parsed.horizon import TRUNCATION_TOLERANCE, periods_until
 from harvestopt.models.problem.naming import by_member
-from harvestopt.models.problem.problem import Problem, equations_of
+from harvestopt.models.problem.problem import Problem, equations_of, model_of
 from harvestopt.studies.futures import Futures, Uncertainty, read_uncertainty, varied_parameters
 
 _DEFAULT_LIMIT = 0.2  # of the first state's initial value
@@ -73,7 +73,10 @@ def _read_periods(problem: Problem, periods: Any) -> int:
         if math.isfinite(problem.horizon):
             return int(problem.horizon)
         return int(
-            max(periods_until(TRUNCATION_TOLERANCE, problem.discount_factor), problem._last_change + 1)
+            max(
+                periods_until(TRUNCATION_TOLERANCE, problem.discount_factor),
+                model_of(problem).last_change + 1,
+            )
         )
     if (count := fields.whole_number(periods, "periods", least=1)) > problem.horizon:
         raise ProblemError(
@@ -86,7 +89,7 @@ def _read_limit(problem: Problem, limit: Any) -> Mapping[str, float]:
     first, initial = next(iter(problem.states.items()))
     if not hasattr(limit, "items") or not len(limit):
         limit = {first: _DEFAULT_LIMIT * initial if limit is None else limit}
-    levels = by_member(problem, limit, "limit", fields.number)
+    levels = by_member(model_of(problem), limit, "limit", fields.number)
     require_known(
         levels,
         known_beforehand(problem),
@@ -144,7 +147,7 @@ class ClosedLoop:
         self._misjudged = [k for k, name in enumerate(names) if name in definitions]
         sizes = list(map(equations.size_of, equations.control_constraints))
         self.transition = Transition(
-            problem, [harvest, *sizes, *remembers], varied, [names[k] for k in self._misjudged]
+            model_of(problem), [harvest, *sizes, *remembers], varied, [names[k] for k in self._misjudged]
         )
         on_states = [*equations.state_constraints, *equations.terminal_constraints]
         self._state_sizes = self.transition.of_states(list(map(equations.size_of, on_states)))
@@ -169,7 +172,7 @@ class ClosedLoop:
     ) -> Outcomes:
         """With `copies`, the futures follow each other so many times over."""
         transition, periods = self.transition, self.experiment.periods
-        problem, states = transition.problem, np.tile(futures.initial, (copies, 1))
+        problem, states = transition.model, np.tile(futures.initial, (copies, 1))
         rewards = np.zeros(len(states))
         largest = np.full(
             (len(states), self._constraint_count), TINY, order="F"

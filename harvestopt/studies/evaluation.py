@@ -12,10 +12,12 @@ from harvestopt.models import limits
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError, first_few
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.layout import ROUNDING, Layout
+from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.naming import table_of, total_of, values_in_words
-from harvestopt.models.problem.problem import Problem, equations_of, require_controls, require_problem
+from harvestopt.models.problem.parsing import parse_argument
+from harvestopt.models.problem.problem import Problem, model_of, require_controls, require_problem
+from harvestopt.models.tolerances import EMPTY_STOCK
 from harvestopt.studies.closed_loop import ClosedLoop, Decider, Period, read_experiment
 from harvestopt.studies.futures import Futures
 from harvestopt.studies.policies import read_policy
@@ -158,7 +160,7 @@ def evaluate(
         problem, "catch" if table_of(problem, "catch") == "definitions" else next(iter(problem.controls))
     )
     catch = usual if catch is None else fields.equation(catch, "catch")
-    harvest, futures = equations_of(problem).parse(catch, "catch"), experiment.futures()
+    harvest, futures = parse_argument(model_of(problem), catch, "catch"), experiment.futures()
     rules = {
         str(name): read_policy(experiment, each, f'The policy "{name}"')
         for name, each in _read_policies(problem, policies).items()
@@ -273,7 +275,7 @@ class _Cuts:
     """How often each control was cut back, and why."""
 
     def __init__(self, layout: Layout) -> None:
-        self._names, self._free = list(layout.problem.controls), layout.lower < layout.upper
+        self._names, self._free = list(layout.model.controls), layout.lower < layout.upper
         bounds = "to the nearest allowed value" if layout.discrete else "to its bounds"
         self._reasons = bounds, "to keep a constraint", "to what was there"
         self._shares, self._largest = np.zeros((3, len(self._names))), np.zeros(len(self._names))
@@ -286,7 +288,7 @@ class _Cuts:
             period.realised.controls,
         )
         np.fmax(self._largest, np.abs(period.realised.controls).max(axis=0), out=self._largest)
-        least = _CUT_BACK * np.abs(period.wanted) + ROUNDING * self._largest
+        least = _CUT_BACK * np.abs(period.wanted) + EMPTY_STOCK * self._largest
         for shares, (before, after) in zip(self._shares, pairwise(stages), strict=True):
             if after is not before:
                 shares += (np.abs(after - before) > least).mean(axis=0) * self._free

@@ -22,7 +22,7 @@ from harvestopt.models.inputs import fields
 from harvestopt.models.inputs.shocks import Shock
 from harvestopt.models.parsed.bounds import check_knots
 from harvestopt.models.problem.naming import briefly, members_of
-from harvestopt.models.problem.problem import Problem, equations_of
+from harvestopt.models.problem.problem import Problem, equations_of, model_of
 from harvestopt.models.problem.tables import reader_of
 from harvestopt.studies.changes import changed, is_input, read_changes
 
@@ -48,8 +48,10 @@ class Uncertainty(NamedTuple):
 
 
 def read_uncertainty(problem: Problem, observed: Any, draws: Any) -> Uncertainty:
-    errors = problem._members.values(observed, "observed", reader_of(problem, "shocks"))
-    visible = [name for name in (*problem.states, *problem.definitions) if name not in problem._lags]
+    errors = model_of(problem).members.values(observed, "observed", reader_of(problem, "shocks"))
+    visible = [
+        name for name in (*problem.states, *problem.definitions) if name not in equations_of(problem).lags
+    ]
     require_known(errors, visible, "a state or a definition, so it cannot be observed")
     for name, error in errors.items():
         if error.mean() <= 0:
@@ -90,7 +92,7 @@ def _read_draws(problem: Problem, draws: Any) -> tuple[pd.DataFrame, tuple[str, 
 
 def _require_valid(problem: Problem, rows: pd.DataFrame) -> None:
     """Each row must make a problem that could have been written. Ranges are tried at their ends, which is quick."""
-    check_knots(problem, equations_of(problem), rows)
+    check_knots(model_of(problem), rows)
     values = rows.to_numpy()
     starts = values[:, [name in problem.states and name not in problem.signed_states for name in rows]]
     ends = [*np.flatnonzero((starts < 0).any(axis=1))[:1], *values.argmin(axis=0), *values.argmax(axis=0)]

@@ -26,6 +26,7 @@ from harvestopt.models.problem.problem import (
     Problem,
     equations_of,
     harvest_names,
+    model_of,
     require_controls,
     require_problem,
 )
@@ -104,7 +105,7 @@ def scenarios(
     table = read_changes(problem, changes)
     pool, seconds = _read_executor(executor), fields.time_limit(time_limit)
     if paths:
-        size = len(table) * shown_periods(problem) * len(_path_columns(problem))
+        size = len(table) * shown_periods(model_of(problem)) * len(_path_columns(problem))
         limits.require_at_most(size, limits.NUMBERS_KEPT, "The size of the paths", "Ask for fewer at a time.")
     varied = [name for name in table if is_input(problem, name)]
     frame = _with_paths if paths else _summary

@@ -17,13 +17,13 @@ import pandas as pd
 from harvestopt.models.arrays import Array
 from harvestopt.models.expressions.parser import BRACKETS, NAME, plain_text
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.equations import problem_series
 from harvestopt.models.parsed.horizon import periods_until
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.problem import (
     Problem,
     equations_of,
     keys_of,
+    model_of,
     require_controls,
     require_problem,
 )
@@ -118,7 +118,7 @@ class RecedingHorizon(Printable):
         periods = int(min(self.lookahead, problem.horizon - t))
         changes: dict[str, Any] = {"horizon": periods}
         changes["parameters"] = {
-            name: series[t : t + periods] for name, series in problem_series(problem).items()
+            name: series[t : t + periods] for name, series in model_of(problem).series.items()
         }
         if t and equations_of(problem).uses("t"):
             changes |= {key: _later(value, t) for key, value in keys_of(problem).items() if key in _EQUATIONS}

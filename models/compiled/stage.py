@@ -13,8 +13,8 @@ from harvestopt.models.compiled.sections import Section, Sections
 from harvestopt.models.expressions.kinks import SHARP
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.parsed.model import Model
 from harvestopt.models.parsed.timeline import Path, Timeline
-from harvestopt.models.problem.problem import Problem
 
 _FEW_STATES = 12
 _LEAST_SIZE = 1e-3  # of a variable's usual size, so that a constraint on one that is zero has a scale
@@ -55,8 +55,8 @@ class Requirement(NamedTuple):
 class Stage(Timeline):
     """A problem's equations, compiled for a given number of periods."""
 
-    def __init__(self, problem: Problem, periods: int) -> None:
-        super().__init__(problem, periods)
+    def __init__(self, model: Model, periods: int) -> None:
+        super().__init__(model, periods)
         self.kernels: dict[tuple[Tree, ...], Kernel] = {}
         self.copies = 1  # of the problem, that are expected to be evaluated together
 
@@ -158,7 +158,7 @@ class Stage(Timeline):
         rows, rewards = tables[:, :, :-1], tables[:, :, -1]
         rows[:, 0, :n] = self.initial if initial is None else initial
         rows[:, :, n : n + m], rows[:, :, n + m :] = levels[:, None], self.data if data is None else data
-        if self.problem._bounds:
+        if self.model.equations.bounds:
             rows[:, :-1, n : n + m] = self.held(levels)
         self.step.iterate(tables)
         if (rows[:, :, :n] < 0).any():

@@ -13,9 +13,9 @@ from harvestopt.models.expressions.evaluator import Function
 from harvestopt.models.expressions.graph import graph_of
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.inputs.shocks import Shock
-from harvestopt.models.parsed.equations import problem_constants, problem_series
-from harvestopt.models.parsed.layout import ROUNDING, Layout
-from harvestopt.models.problem.problem import Problem, equations_of
+from harvestopt.models.parsed.layout import Layout
+from harvestopt.models.parsed.model import Model
+from harvestopt.models.tolerances import EMPTY_STOCK
 
 _RESOLVED = 1e-13  # of a constraint's terms; about what the search for a crossing resolves
 _LEAST_PROBABILITY = 1e-16  # the quantile at zero may be infinite
@@ -47,20 +47,20 @@ class Transition(Layout):
 
     def __init__(
         self,
-        problem: Problem,
+        model: Model,
         extra: Sequence[Tree] = (),
         varied: Sequence[str] = (),
         observed: Sequence[str] = (),
     ) -> None:
-        super().__init__(problem)
-        equations = equations_of(problem)
-        self.means = np.array([shock.mean() for shock in problem.shocks.values()])
+        super().__init__(model)
+        equations = model.equations
+        self.means = np.array([shock.mean() for shock in model.shocks.values()])
         self._bounds, self._varied, self._observed = self.bounds_over(1), varied, observed
-        self._extra_from = len(problem.states) + 1 + len(equations.control_constraints)
-        self._all_series = problem_series(problem)
+        self._extra_from = len(model.states) + 1 + len(equations.control_constraints)
+        self._all_series = model.series
         self._series = {name: values for name, values in self._all_series.items() if name not in varied}
         # No smaller harvest may mend a violation by rounding, and a discrete one would be far smaller.
-        slack = partial(equations.room, tolerance=ROUNDING if self.discrete else _RESOLVED)
+        slack = partial(equations.room, tolerance=EMPTY_STOCK if self.discrete else _RESOLVED)
         self._slacks = list(map(slack, equations.control_constraints))
         self._step = self._compile([*equations.next_states.values(), equations.reward, *self._slacks, *extra])
         self._final = self.of_states([equations.terminal_reward])
@@ -74,10 +74,10 @@ class Transition(Layout):
 
     def allowed_at(self, controls: Array, t: int) -> Array:
         """As `allowed`, with the bounds of that period."""
-        if not self.problem._bounds:
+        if not self.model.equations.bounds:
             return self.allowed(controls)
         if t >= self._bounds.shape[1]:
-            self._bounds = self.bounds_over(int(min(2 * t + 1, self.problem.horizon)))
+            self._bounds = self.bounds_over(int(min(2 * t + 1, self.model.horizon)))
         return self.allowed(controls, self._bounds[:, t])
 
     def of_states(self, trees: list[Tree]) -> Callable[[Array, int, Array | None], Array]:
@@ -93,7 +93,7 @@ class Transition(Layout):
 
     def state_slacks(self, states: Array, t: int, draws: Array | None = None) -> Array:
         """Of the constraints on the states at time t, and then of the terminal ones if it is the last."""
-        return (self._last_floors if t == self.problem.horizon else self._floors)(states, t, draws)
+        return (self._last_floors if t == self.model.horizon else self._floors)(states, t, draws)
 
     def realise(
         self, states: Array, wanted: Array, t: int, draws: Array, seen: Array | None = None
@@ -105,7 +105,7 @@ class Transition(Layout):
         """
         allowed = partial(self.allowed_at, t=t)
         ordered = within_bounds = allowed(wanted)
-        if equations_of(self.problem).control_constraints:
+        if self.model.equations.control_constraints:
             given = side_by_side(period_data(self._all_series.values(), t), states if seen is None else seen)
             ordered = self._manager(within_bounds, given, allowed).controls
         step = self._split(np.asfortranarray(self._call(self._step, states, ordered, t, draws)))
@@ -127,39 +127,35 @@ class Transition(Layout):
 
     @cached_property
     def _manager(self) -> Cutter:
-        problem, equations = self.problem, equations_of(self.problem)
+        model, equations = self.model, self.model.equations
         errors, definitions = as_observed(equations.definitions, self._observed)
-        inputs = [*self._all_series, "t", *problem.states, *errors]
-        graph = graph_of(
-            self._slacks, definitions, list(problem.controls), inputs, problem_constants(problem)
-        )
+        inputs = [*self._all_series, "t", *model.states, *errors]
+        graph = graph_of(self._slacks, definitions, list(model.controls), inputs, model.constants)
         return Cutter(graph, self.origin)
 
     @cached_property
     def _nature(self) -> Cutter:
-        problem, equations = self.problem, equations_of(self.problem)
+        model, equations = self.model, self.model.equations
         rooms = [self._slacks[k] for k in self._physical]  # first, since they are more often linear
         for (name, following), is_stock in zip(equations.next_states.items(), self.stocks, strict=True):
-            stock = ("+", following, ("*", ROUNDING, name)) if self.discrete else following
+            stock = ("+", following, ("*", EMPTY_STOCK, name)) if self.discrete else following
             rooms.append(stock if is_stock else ("abs", following))  # which must only have a value
-        inputs = [*self._series, "t", *problem.states, *problem.shocks, *self._varied]
-        graph = graph_of(
-            rooms, equations.definitions, list(problem.controls), inputs, problem_constants(problem)
-        )
+        inputs = [*self._series, "t", *model.states, *model.shocks, *self._varied]
+        graph = graph_of(rooms, equations.definitions, list(model.controls), inputs, model.constants)
         return Cutter(graph, self.origin)
 
     @cached_property
     def _physical(self) -> Indices:
         """The constraints that say only that a catch cannot exceed a stock, as h <= x and x - h >= 0 do."""
-        problem, n = self.problem, len(self.initial)
+        model, n = self.model, len(self.initial)
         if not self._slacks:
             return np.empty(0, np.intp)
         probes = _PROBE * np.eye(
             n + len(self.origin) + 1, n + len(self.origin)
         )  # one name at a time, then none
-        draws = np.append(self.means, [np.ravel(problem.parameters[name])[0] for name in self._varied])
+        draws = np.append(self.means, [np.ravel(model.parameters[name])[0] for name in self._varied])
         slacks = self.step(probes[:, :n], probes[:, n:], 0, draws).slacks / _PROBE
-        stocks = self.stocks & ~np.isin(list(problem.states), list(problem._lags))
+        stocks = self.stocks & ~np.isin(list(model.states), list(model.equations.lags))
         counted = np.isclose(slacks, np.concatenate([stocks, -np.ones(len(self.origin)), [0]])[:, None])
         has_a_stock = (counted[:n] & stocks[:, None]).any(axis=0)
         return np.flatnonzero((counted | np.isclose(slacks, 0)).all(axis=0) & has_a_stock)
@@ -169,9 +165,9 @@ class Transition(Layout):
         return Step(outputs[..., :n], outputs[..., n], outputs[..., n + 1 : end], outputs[..., end:])
 
     def _compile(self, outputs: list[Tree]) -> Function:
-        problem = self.problem
-        inputs = [*problem.states, *problem.controls, *self._series, "t", *problem.shocks, *self._varied]
-        return compiled(outputs, equations_of(problem).definitions, inputs, problem_constants(problem))
+        model = self.model
+        inputs = [*model.states, *model.controls, *self._series, "t", *model.shocks, *self._varied]
+        return compiled(outputs, model.equations.definitions, inputs, model.constants)
 
     def _at_states(self, function: Function, states: Array, t: int, draws: Array | None) -> Array:
         return self._call(function, states, self.origin, t, self.means if draws is None else draws)

@@ -12,9 +12,9 @@ import numpy as np
 
 from harvestopt.models.expressions.graph import INPUT, Graph, Node, Operand
 from harvestopt.models.expressions.operators import COMPARISONS, FUNCTIONS
+from harvestopt.models.tolerances import CANCELLATION
 
 OFF_ZERO = "off_zero"  # of a value, a tolerance and an offset; its derivative is that of the value
-_ROUNDING = 1e-13  # a sum below this share of its terms is zero
 _PRODUCTS = ("*", "/", "^", "sqrt")
 
 
@@ -57,7 +57,7 @@ def beside_singularities(graph: Graph, offset: float) -> Graph:
                     moved.add(result := new.node("+", result, undefined_at_zero))
         if node in singular:
             sizes = [new.apply("abs", [term]) for term in arguments] if node.operation == "+" else [0.0]
-            tolerance = new.apply("*", [_ROUNDING, new.apply("+", sizes)])
+            tolerance = new.apply("*", [CANCELLATION, new.apply("+", sizes)])
             moved.add(result := new.node(OFF_ZERO, result, tolerance, offset))
         return result
 

@@ -1,1 +1,1 @@
-"""Problem files, and the one reader of tables."""
+"""Text files and sheets, and the one reader of tables."""

@@ -1,4 +1,4 @@
-"""A lag is carried as a further state: `x[t-1]` takes the value of `x`, and `x[t-2]` that of `x[t-1]`."""
+"""The states that carry lags, and their initial values from a problem's `history`."""
 
 from collections.abc import Mapping
 from typing import Any

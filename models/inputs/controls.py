@@ -111,3 +111,8 @@ def _bounds(value: Any, where: str) -> tuple[Any, Any]:
 
 def discrete_controls(controls: Mapping[str, tuple[float, float]]) -> dict[str, Discrete]:
     return {name: control for name, control in controls.items() if isinstance(control, Discrete)}
+
+
+def written_bounds(control: Any) -> Any:
+    """With any expressions, in place of their widest range."""
+    return control.written if isinstance(control, ByExpression) else control

@@ -4,9 +4,9 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.nlp.program import Kind, Program, maxima, sums
+from harvestopt.models.tolerances import NEGLIGIBLE
 
 _NEGLIGIBLE = 1e-4  # of the size that its effects suggest: a smaller value says nothing of the units
-_ROUNDING = 1e-9  # of a term: what may be left of the others when it is taken from their sum
 _OUT_OF_SCALE = 100  # times all the later values of a state
 _PASSES = 3  # a size found in one pass can give another in the next
 
@@ -42,7 +42,7 @@ def variable_sizes(
     for _ in range(_PASSES):
         terms = entries * sizes[source]
         other_terms = sums(row, terms, len(rows.kind))[row] - terms
-        comparable = in_constraint & (other_terms > _ROUNDING * terms)
+        comparable = in_constraint & (other_terms > NEGLIGIBLE * terms)
         matching = np.minimum(span, 1 / maxima(source, np.where(comparable, entries / other_terms, 0), count))
         inflow = maxima(target, terms * is_inflow, count)
         suggested = np.where(is_state, inflow, np.where(np.isfinite(matching), matching, 0))

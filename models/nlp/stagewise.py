@@ -45,7 +45,7 @@ def stagewise_program(stage: Timeline, initial: Array | None = None, data: Array
     initial, data = (
         (stage.initial[None], stage.data[None]) if initial is None or data is None else (initial, data)
     )
-    problem, n, copies = stage.problem, stage.state_count, len(initial)
+    model, n, copies = stage.model, stage.state_count, len(initial)
     variables, groups = _variables(stage, initial), _row_groups(stage)
     index = as_path(stage, np.arange(len(variables.name) // copies))
     columns = np.hstack([index.states, np.vstack([index.controls, index.controls[-1:]])]).astype(np.intp)
@@ -83,7 +83,7 @@ def stagewise_program(stage: Timeline, initial: Array | None = None, data: Array
         state,
     )
     program = Program(
-        variables, rows, Linear(moving, next_states, -np.ones(len(moving))), blocks, problem.discount_factor
+        variables, rows, Linear(moving, next_states, -np.ones(len(moving))), blocks, model.discount_factor
     )
     program.copies = copies
     return program
@@ -91,7 +91,7 @@ def stagewise_program(stage: Timeline, initial: Array | None = None, data: Array
 
 def _row_groups(stage: Timeline) -> list[tuple[list[Tree], range, list[tuple[str, Kind]]]]:
     """For each block: its outputs, the times at which it applies, and the name and kind of each output."""
-    dynamics = [(f"the dynamics of {state}", Kind.DYNAMICS) for state in stage.problem.states]
+    dynamics = [(f"the dynamics of {state}", Kind.DYNAMICS) for state in stage.model.states]
     equations = stage.equations
     groups = [
         (
@@ -123,7 +123,5 @@ def _variables(stage: Timeline, initial: Array) -> Variables:
     for bounds in (lower, upper):
         bounds.reshape(len(initial), -1)[:, : stage.state_count] = initial
     times = np.arange(stage.periods + 1)[:, None]
-    names = spread(
-        *(np.array(list(table), object) for table in (stage.problem.states, stage.problem.controls))
-    )
+    names = spread(*(np.array(list(table), object) for table in (stage.model.states, stage.model.controls)))
     return Variables(names, spread(times, times[:-1]), lower, upper, spread(True, False))

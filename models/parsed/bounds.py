@@ -1,5 +1,6 @@
 """Bounds that are expressions of the parameters, worked out for each period."""
 
+import math
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any
@@ -12,39 +13,38 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.conditions import comparisons_in
 from harvestopt.models.expressions.operators import OPERATORS, calculate
 from harvestopt.models.expressions.tree import Tree, definitions_used, fold_all, names_in
-from harvestopt.models.parsed.equations import Equations, problem_constants, problem_series
-from harvestopt.models.problem.statement import Statement
+from harvestopt.models.parsed.model import Model
 
 _EVERY_PERIOD = 20_000  # later times are only sampled
 _FEW_CHANGES = 4
 
 
-def bounds_by_period(problem: Statement, equations: Equations, periods: int) -> dict[str, Array]:
+def bounds_by_period(model: Model, periods: int) -> dict[str, Array]:
     """For each control that has such a bound: a row of lower bounds and a row of upper bounds."""
-    ends = by_period(
-        problem, equations, [tree for pair in equations.bounds.values() for tree in pair], periods
-    )
+    equations = model.equations
+    ends = by_period(model, [tree for pair in equations.bounds.values() for tree in pair], periods)
     bounds = dict(zip(equations.bounds, ends.reshape(-1, 2, periods), strict=True))
     for name, (lower, upper) in bounds.items():
         worked_out = bounds[name][[not isinstance(end, float) for end in equations.bounds[name]]]
         for t in np.flatnonzero(~(lower <= upper) | ~np.isfinite(worked_out).all(axis=0))[:1]:
             raise ProblemError(
-                f'In period {problem.first_period + t}, controls["{name}"] has the bounds '
+                f'In period {model.first_period + t}, controls["{name}"] has the bounds '
                 f"[{lower[t]:g}, {upper[t]:g}], but an expression must be finite and the lower bound not the higher. "
                 "Check their parameters."
             )
     return bounds
 
 
-def check_knots(problem: Statement, equations: Equations, rows: pd.DataFrame | None = None) -> None:
+def check_knots(model: Model, rows: pd.DataFrame | None = None) -> None:
     """The places in a table for `interp` must increase: as they are, or in each of the `rows` of other parameters.
 
     The index of `rows` says where each is from.
     """
-    periods = max(map(len, problem_series(problem).values()), default=1) if equations.knots else 0
+    equations = model.equations
+    periods = max(map(len, model.series.values()), default=1) if equations.knots else 0
     varied = {} if rows is None else {str(name): column.to_numpy()[:, None] for name, column in rows.items()}
     for knots in equations.knots:
-        places = by_period(problem, equations, list(knots), periods, varied).reshape(len(knots), -1, periods)
+        places = by_period(model, list(knots), periods, varied).reshape(len(knots), -1, periods)
         for row, k, t in np.argwhere(np.diff(places, axis=0).swapaxes(0, 1) <= 0)[:1]:
             raise ProblemError(
                 f"interp needs its second argument to increase, but {'' if rows is None else f'{rows.index[row]} '}"
@@ -53,20 +53,20 @@ def check_knots(problem: Statement, equations: Equations, rows: pd.DataFrame | N
             )
 
 
-def last_change(problem: Statement, equations: Equations) -> int:
+def last_change(model: Model) -> int:
     """The last period in which a condition on t alone changes a constraint. One that recurs counts only once."""
+    equations = model.equations
+    if math.isfinite(model.horizon) or not (equations.relations and equations.uses("t")):
+        return 0
     slacks = [relation.slack for relation in equations.relations]
     slacks += [equations.definitions[name] for name in definitions_used(slacks, equations.definitions)]
-    timed, varying = (
-        equations.depending_on(["t"]),
-        equations.depending_on([*problem.states, *problem.controls]),
-    )
+    timed, varying = equations.depending_on(["t"]), equations.varying
     comparisons = [
         each for each in comparisons_in(slacks) if names_in(each) & timed and not names_in(each) & varying
     ]
     last, times = 0, np.append(np.arange(_EVERY_PERIOD), np.geomspace(_EVERY_PERIOD, 1e15, 5000).round())
     for comparison in comparisons:
-        holds = by_period(problem, equations, [comparison], len(times), {"t": times.astype(float)})[0] == 1
+        holds = by_period(model, [comparison], len(times), {"t": times.astype(float)})[0] == 1
         if len(changes := times[1:][holds[1:] != holds[:-1]]):
             last = max(last, int(changes[-1 if len(changes) <= _FEW_CHANGES else 0]))
     return last
@@ -74,15 +74,14 @@ def last_change(problem: Statement, equations: Equations) -> int:
 
 @np.errstate(all="ignore")
 def by_period(
-    problem: Statement,
-    equations: Equations,
+    model: Model,
     trees: list[Tree],
     periods: int,
     varied: Mapping[str, Array] = {},
 ) -> Array:
     """A row for each tree, which may use only the parameters and t. `varied` values broadcast against the periods."""
-    values: dict[str, Any] = problem_constants(problem) | {"t": np.arange(float(periods))}
-    values |= {name: np.array(series[:periods]) for name, series in problem_series(problem).items()}
+    values: dict[str, Any] = model.constants | {"t": np.arange(float(periods))}
+    values |= {name: np.array(series[:periods]) for name, series in model.series.items()}
     values |= varied
     shape = np.broadcast_shapes(periods, *map(np.shape, varied.values()))
 
@@ -92,5 +91,5 @@ def by_period(
         entry = OPERATORS[operation]
         return reduce(entry.on_arrays, arguments) if entry.several_arguments else entry.on_arrays(*arguments)
 
-    rows = fold_all(trees, equations.definitions, values, apply)
+    rows = fold_all(trees, model.equations.definitions, values, apply)
     return np.array([np.broadcast_to(row, shape) for row in rows])

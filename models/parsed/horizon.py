@@ -9,7 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from harvestopt.models.problem.statement import Statement
+from harvestopt.models import limits
+from harvestopt.models.parsed.model import Model
 
 TRUNCATION_TOLERANCE = 1e-6  # of the objective, as for the certificate
 _SHOWN_WEIGHT = 1e-4  # later periods add next to nothing
@@ -23,18 +24,22 @@ def periods_until(weight: float, discount_factor: float) -> float:
     return math.ceil(math.log(weight) / math.log(discount_factor)) if discount_factor < 1 else math.inf
 
 
-def shown_periods(problem: Statement) -> int:
-    if math.isfinite(problem.horizon):
-        return int(problem.horizon)
-    weighty = periods_until(_SHOWN_WEIGHT, problem.discount_factor)
-    return int(max(_LEAST_PERIODS, weighty, problem._last_change + _AFTER_A_CHANGE))
+def shown_periods(model: Model) -> int:
+    if math.isfinite(model.horizon):
+        return int(model.horizon)
+    weighty = periods_until(_SHOWN_WEIGHT, model.discount_factor)
+    return int(max(_LEAST_PERIODS, weighty, model.last_change + _AFTER_A_CHANGE))
 
 
-def solved_periods(problem: Statement) -> int:
-    if math.isfinite(problem.horizon):
-        return int(problem.horizon)
-    hidden = max(_LEAST_PERIODS, periods_until(_HIDDEN_WEIGHT, problem.discount_factor))
-    return shown_periods(problem) + int(hidden)
+def solved_periods(model: Model) -> int:
+    if math.isfinite(model.horizon):
+        return int(model.horizon)
+    hidden = max(_LEAST_PERIODS, periods_until(_HIDDEN_WEIGHT, model.discount_factor))
+    return shown_periods(model) + int(hidden)
+
+
+def within_limit(model: Model, periods: int) -> bool:
+    return (periods + 1) * (len(model.states) + len(model.controls)) <= limits.VARIABLES
 
 
 def weights(discount_factor: float, count: int) -> NDArray[np.float64]:

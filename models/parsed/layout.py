@@ -7,20 +7,19 @@ import numpy as np
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.inputs.controls import Discrete
 from harvestopt.models.parsed.bounds import bounds_by_period
-from harvestopt.models.problem.problem import Problem, equations_of
-
-ROUNDING = 1e-11  # a stock this far below zero, relative to its size, is zero
+from harvestopt.models.parsed.model import Model
+from harvestopt.models.tolerances import EMPTY_STOCK
 
 
 class Layout:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.initial = np.array(list(problem.states.values()))
-        self.stocks: Mask = np.array([state not in problem.signed_states for state in problem.states])
-        self.lower, self.upper = np.array(list(problem.controls.values())).reshape(-1, 2).T
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.initial = np.array(list(model.states.values()))
+        self.stocks: Mask = np.array([state not in model.signed_states for state in model.states])
+        self.lower, self.upper = np.array(list(model.controls.values())).reshape(-1, 2).T
         self.discrete = {  # by column, the values that a control is limited to
             j: np.array(control.values)
-            for j, control in enumerate(problem.controls.values())
+            for j, control in enumerate(model.controls.values())
             if isinstance(control, Discrete)
         }
         self.origin = self.allowed(np.zeros(len(self.lower)))  # the nearest to no harvest
@@ -33,16 +32,16 @@ class Layout:
         """The next states, with a stock that only rounding takes below zero, as in 0.6 - 3 × 0.2, at zero."""
         if not (negative := following < 0).any():
             return following
-        floor = -ROUNDING * np.maximum(np.abs(before), np.abs(self.initial))
+        floor = -EMPTY_STOCK * np.maximum(np.abs(before), np.abs(self.initial))
         return np.where(negative & self.stocks & (following >= floor), 0, following)
 
     def bounds_over(self, periods: int) -> Array:
         """The lower and the upper bounds by period and control. `lower` and `upper` are their widest."""
-        problem = self.problem
+        model = self.model
         bounds = np.broadcast_to(np.array([self.lower, self.upper])[:, None], (2, periods, len(self.lower)))
-        if problem._bounds:
-            bounds, own = bounds.copy(), bounds_by_period(problem, equations_of(problem), periods)
-            bounds[:, :, np.isin(list(problem.controls), list(own))] = np.stack(list(own.values()), axis=-1)
+        if model.equations.bounds:
+            bounds, own = bounds.copy(), bounds_by_period(model, periods)
+            bounds[:, :, np.isin(list(model.controls), list(own))] = np.stack(list(own.values()), axis=-1)
         return bounds
 
     def allowed(self, controls: Array, bounds: Array | None = None) -> Array:

@@ -11,11 +11,10 @@ from harvestopt.models.expressions.graph import Graph, graph_of
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
-from harvestopt.models.parsed.equations import problem_constants, problem_series
 from harvestopt.models.parsed.horizon import weights
 from harvestopt.models.parsed.layout import Layout
+from harvestopt.models.parsed.model import Model
 from harvestopt.models.parsed.thresholds import Threshold
-from harvestopt.models.problem.problem import Problem, equations_of
 
 
 class Path(NamedTuple):
@@ -29,12 +28,12 @@ class Timeline(Layout):
     In the row for the final time, controls and per-period parameters keep their last values.
     """
 
-    def __init__(self, problem: Problem, periods: int) -> None:
-        super().__init__(problem)
-        self.periods, self.equations = periods, equations_of(problem)
-        self.state_count, self.control_count = len(problem.states), len(problem.controls)
-        self.weights = weights(problem.discount_factor, periods + 1)
-        series = problem_series(problem)
+    def __init__(self, model: Model, periods: int) -> None:
+        super().__init__(model)
+        self.periods, self.equations = periods, model.equations
+        self.state_count, self.control_count = len(model.states), len(model.controls)
+        self.weights = weights(model.discount_factor, periods + 1)
+        series = model.series
         self.data_names = [*series, "t"]
         self.data = np.column_stack([*((*v, v[-1]) for v in series.values()), np.arange(periods + 1.0)])
         self.interpreters: dict[tuple[Tree, ...], Interpreter] = {}
@@ -47,7 +46,7 @@ class Timeline(Layout):
     def held(self, levels: Array) -> Array:
         """Constant controls by period. A level is cut back in the periods whose own bounds are tighter than usual."""
         controls = np.repeat(levels[..., None, :], self.periods, axis=-2)
-        if not self.problem._bounds:
+        if not self.model.equations.bounds:
             return controls
         return np.where(
             (controls >= self.lower) & (controls <= self.upper), np.clip(controls, *self.bounds), controls
@@ -73,10 +72,10 @@ class Timeline(Layout):
         return [(group, times) for group, times in timed if group]
 
     def graph(self, outputs: Iterable[Tree]) -> Graph:
-        problem = self.problem
-        variables = [*problem.states, *problem.controls]
+        model = self.model
+        variables = [*model.states, *model.controls]
         definitions = self.equations.definitions
-        return graph_of(outputs, definitions, variables, self.data_names, problem_constants(problem))
+        return graph_of(outputs, definitions, variables, self.data_names, model.constants)
 
     def interpreter(self, outputs: Iterable[Tree]) -> Interpreter:
         if (key := tuple(outputs)) not in self.interpreters:
@@ -91,7 +90,7 @@ class Timeline(Layout):
     def outcomes(self, rows: Array) -> Array:
         """The definitions and the reward at each time, of one path's rows or of a stack of them."""
         equations = self.equations
-        interpreter = self.interpreter([*self.problem.definitions, equations.reward])
+        interpreter = self.interpreter([*self.model.equations.reported, equations.reward])
         table = interpreter.exact(rows.reshape(-1, rows.shape[-1])).reshape(*rows.shape[:-1], -1)
         final = self.interpreter([equations.terminal_reward]).exact(np.atleast_2d(rows[..., -1, :]))
         table[..., -1, -1] = final.reshape(rows.shape[:-2])

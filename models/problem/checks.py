@@ -5,8 +5,6 @@ import math
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, listed, require_known
 from harvestopt.models.indexed.names import split_lag
-from harvestopt.models.parsed.equations import problem_series
-from harvestopt.models.parsed.horizon import solved_periods
 from harvestopt.models.problem.statement import Statement
 from harvestopt.models.reductions.schemes import SCHEMES
 
@@ -48,7 +46,7 @@ def _check_motion(problem: Statement) -> None:
     key, motion = ("rates", problem.rates) if problem.rates else ("dynamics", problem.dynamics)
     require_known(motion, problem.states, f"a state, but has an equation in {key}")
     for state in problem.states:
-        if state not in motion and state not in problem._lags:
+        if state not in motion and not split_lag(state)[1]:
             raise ProblemError(f'The state "{state}" has no equation. Add {key}["{state}"].')
     if not problem.rates:
         for key in ("scheme", "step", "order"):
@@ -89,21 +87,9 @@ def _check_horizon(problem: Statement) -> None:
                 raise ProblemError(
                     f"horizon = inf has no final period. Remove {key}, or give a finite horizon."
                 )
-    for name, series in problem_series(problem).items():
-        if len(series) != problem.horizon:
+    for name, series in problem.parameters.items():
+        if isinstance(series, tuple) and len(series) != problem.horizon:
             raise ProblemError(
                 f'parameters["{name}"] has {len(series)} values, but the horizon is {problem.horizon}. '
                 "Give one value per period, or a single number."
             )
-    if not within_limit(problem, periods := solved_periods(problem)):
-        remedy = "Shorten the horizon" if math.isfinite(problem.horizon) else "Lower discount_factor"
-        if problem._last_change > periods / 2:
-            remedy = f"A constraint changes at about t = {problem._last_change:,}: bring that forward"
-        raise ProblemError(
-            f"The horizon takes {periods:,} periods, which passes the limit of {limits.VARIABLES:,} variables "
-            f"(periods × states and controls). {remedy}, or use longer periods."
-        )
-
-
-def within_limit(problem: Statement, periods: int) -> bool:
-    return (periods + 1) * (len(problem.states) + len(problem.controls)) <= limits.VARIABLES

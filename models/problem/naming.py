@@ -9,6 +9,7 @@ from harvestopt.models.errors import ProblemError, require_known, suggest
 from harvestopt.models.indexed.names import by_indexed_name, split_name, stem
 from harvestopt.models.indexed.values import Reader
 from harvestopt.models.inputs import fields
+from harvestopt.models.parsed.model import Model
 from harvestopt.models.problem.statement import Statement
 from harvestopt.models.problem.tables import is_single
 
@@ -17,7 +18,7 @@ _FEW = 4  # members, which a summary may name one by one
 
 
 def by_member(
-    problem: Statement,
+    model: Model,
     given: Any,
     where: str,
     read: Callable[[Any, str], _Value],
@@ -26,10 +27,14 @@ def by_member(
 ) -> Mapping[str, _Value]:
     """An argument that gives values by name. Its keys may be indexed as the problem's own are."""
     entries = dict(fields.items(given, where))
-    lags = {name: read(entries.pop(name), f'{where}["{name}"]') for name in problem._lags if name in entries}
-    if not problem.sets:
+    lags = {
+        name: read(entries.pop(name), f'{where}["{name}"]')
+        for name in model.equations.lags
+        if name in entries
+    }
+    if not model.members.sets:
         return {**fields.table(entries, where, read), **lags}
-    return problem._members.values(entries, where, Reader(read, is_single, takes_lists)) | lags
+    return model.members.values(entries, where, Reader(read, is_single, takes_lists)) | lags
 
 
 def controls_by_member(
@@ -41,7 +46,9 @@ def controls_by_member(
     takes_lists: bool = False,
 ) -> Mapping[str, _Value | float]:
     """Likewise for controls. One level for a whole set leaves alone a member that its bounds fix, as in a reserve."""
-    levels: dict[str, _Value | float] = dict(by_member(problem, given, where, read, takes_lists=takes_lists))
+    levels: dict[str, _Value | float] = dict(
+        by_member(problem._model, given, where, read, takes_lists=takes_lists)
+    )
     require_known(levels, problem.controls, "a control")
     if problem.sets:
         keys = [(members_of(problem, key), is_single(value)) for key, value in fields.items(given, where)]
@@ -77,7 +84,9 @@ def table_of(problem: Statement, key: object) -> str | None:
 
 def members_of(problem: Statement, key: str) -> list[str]:
     """Those that a name, a member or an indexed key stands for."""
-    return [key] if key in problem._lags or not problem.sets else problem._members.key(key, "name").names()
+    if key in problem._model.equations.lags or not problem.sets:
+        return [key]
+    return problem._members.key(key, "name").names()
 
 
 def total_of(problem: Statement, name: str) -> str:

@@ -1,54 +1,104 @@
-"""A problem's text as trees: each equation parsed once, and written out for each of its members."""
+"""From a problem's text to its `Model`: each equation parsed once, and written out for each of its members."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.conditions import TRUE
+from harvestopt.models.expressions.hints import about_name
 from harvestopt.models.expressions.parser import Relation, needs_expanding, parse_expression, parse_relations
-from harvestopt.models.expressions.tree import Tree
+from harvestopt.models.expressions.tree import Tree, names_in
 from harvestopt.models.indexed.constraints import written_out
 from harvestopt.models.indexed.expansion import Expansion
 from harvestopt.models.indexed.indices import Place, Scope
 from harvestopt.models.indexed.lags import lag_dynamics
 from harvestopt.models.indexed.members import Members
 from harvestopt.models.indexed.names import split_name
+from harvestopt.models.inputs import fields
+from harvestopt.models.inputs.controls import discrete_controls
+from harvestopt.models.parsed.equations import Equations, Scheme
+from harvestopt.models.parsed.model import Model
 from harvestopt.models.problem.statement import Statement
 
 
-@dataclass(frozen=True)
-class Trees:
-    definitions: dict[str, Tree]
-    motion: dict[str, Tree]  # each state's next value or rate
-    reward: Tree
-    terminal_reward: Tree
-    constraints: list[Relation]
-    terminal_constraints: list[Relation]
-    bounds: dict[str, tuple[Tree, Tree]]  # of the controls that have an expression for one
-    lags: dict[str, str]  # the further states, each with the name whose value it takes next
-    knots: list[tuple[Tree, ...]]  # of each `interp`, which must increase
-
-
-def trees_of(problem: Statement) -> Trees:
-    reader, motion_key = (
-        TreeReader(problem._members, roles_of(problem)),
-        "rates" if problem.rates else "dynamics",
+def parse(problem: Statement) -> Model:
+    """As it is stated, before any reduction."""
+    return Model(
+        name=problem.name,
+        members=problem._members,
+        states=problem.states,
+        signed_states=problem.signed_states,
+        history=problem.history,
+        controls=problem.controls,
+        parameters=problem.parameters,
+        shocks=problem.shocks,
+        horizon=problem.horizon,
+        discount_factor=problem.discount_factor,
+        first_period=problem.first_period,
+        equations=_equations_of(problem),
     )
-    return Trees(
-        {name: reader.entry("definitions", name, text) for name, text in problem.definitions.items()},
-        {name: reader.entry(motion_key, name, getattr(problem, motion_key)[name]) for name in problem.states},
-        reader.expression(problem.reward or "0", "reward"),
-        reader.expression(problem.terminal_reward or "0", "terminal_reward"),
-        reader.relations(problem.constraints, "constraints"),
-        reader.relations(problem.terminal_constraints, "terminal_constraints"),
-        {
+
+
+def parse_argument(model: Model, text: object, where: str) -> Tree:
+    """A further expression in the model's names, such as a verb's `catch`."""
+    roles = model.equations.roles
+    tree = TreeReader(model.members, roles).expression(fields.equation(text, where), where)
+    _require_defined(tree, roles, where)
+    return tree
+
+
+def _equations_of(problem: Statement) -> Equations:
+    roles = _roles_of(problem)
+    reader, key = TreeReader(problem._members, roles), "rates" if problem.rates else "dynamics"
+    definitions = {
+        name: reader.entry("definitions", name, text) for name, text in problem.definitions.items()
+    }
+    motion = {name: reader.entry(key, name, getattr(problem, key)[name]) for name in problem.states}
+    equations = Equations(
+        roles=roles,
+        discrete=list(discrete_controls(problem.controls)),
+        definitions=_in_order(definitions),
+        reported=list(definitions),
+        rates=motion if problem.rates else {},
+        scheme=Scheme(problem.scheme, problem.step or 1.0, problem.order or 1.0) if problem.scheme else None,
+        next_states={} if problem.rates else motion,
+        reward=reader.expression(problem.reward or "0", "reward"),
+        terminal_reward=reader.expression(problem.terminal_reward or "0", "terminal_reward"),
+        has_terminal_reward=problem.terminal_reward is not None,
+        constraints=reader.relations(problem.constraints, "constraints"),
+        terminal_constraints=reader.relations(problem.terminal_constraints, "terminal_constraints"),
+        bounds={
             name: (reader.entry("controls", name, lower), reader.entry("controls", name, upper))
             for name, (lower, upper) in problem._bounds.items()
         },
-        lag_dynamics(reader.expansion.lags),
-        list(reader.expansion.knots),
+        # These two come last, since the reader gathers them from all the rest.
+        lags=lag_dynamics(reader.expansion.lags),
+        knots=list(reader.expansion.knots),
     )
+    names = roles | dict.fromkeys(equations.lags, "state")
+    for source, tree in equations.sources.items():
+        _require_defined(tree, names, str(source))
+    return equations
+
+
+def _require_defined(tree: Tree, roles: Mapping[str, str], where: str) -> None:
+    for name in sorted(name for name in names_in(tree) if name not in roles):
+        raise ProblemError(f'{where} uses "{name}", which is not defined. {about_name(name, roles)}')
+
+
+def _in_order(definitions: dict[str, Tree]) -> dict[str, Tree]:
+    needs = {
+        name: sorted(n for n in names_in(tree) if n in definitions) for name, tree in definitions.items()
+    }
+    try:
+        return {name: definitions[name] for name in TopologicalSorter(needs).static_order()}
+    except CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise ProblemError(
+            f"The definitions are circular: {circle}. Write one of them without the others; "
+            "for a value from the previous period write a lag, as in y[t-1]."
+        ) from None
 
 
 class TreeReader:
@@ -104,7 +154,7 @@ class TreeReader:
             )
 
 
-def roles_of(problem: Statement) -> dict[str, str]:
+def _roles_of(problem: Statement) -> dict[str, str]:
     """What each name is, by member."""
     roles, members = {"t": "period"}, problem._members
     others = dict.fromkeys(members.sets, "set") | {

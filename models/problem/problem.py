@@ -12,21 +12,25 @@ from harvestopt.models.errors import ProblemError, require_known, suggest
 from harvestopt.models.files.toml_text import toml_of
 from harvestopt.models.indexed.lags import as_history, initial_lags
 from harvestopt.models.indexed.members import Members
-from harvestopt.models.indexed.names import by_indexed_name, split_lag, stem
+from harvestopt.models.indexed.names import by_indexed_name, stem
 from harvestopt.models.indexed.sets import read_sets
 from harvestopt.models.inputs import fields
 from harvestopt.models.inputs.controls import ByExpression
 from harvestopt.models.inputs.dating import Dated
 from harvestopt.models.parsed.bounds import bounds_by_period, check_knots, last_change
-from harvestopt.models.parsed.equations import Equations, problem_series
+from harvestopt.models.parsed.equations import Equations
 from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.parsed.model import Model
 from harvestopt.models.problem.checks import check_keys
 from harvestopt.models.problem.labels import WORDING, read_wording, wording_left
-from harvestopt.models.problem.parsing import trees_of
+from harvestopt.models.problem.parsing import parse
+from harvestopt.models.problem.soundness import check_constants, check_equations, check_length
 from harvestopt.models.problem.statement import Statement
 from harvestopt.models.problem.tables import TABLES, as_plain, merged, reader_of
+from harvestopt.models.reductions.standard import standard_form
 
 _LISTS = ("constraints", "terminal_constraints", "signed_states")
+_NUMBERS = ("states", "parameters", "history", "horizon", "discount_factor")
 
 
 def _horizon(value: Any, where: str) -> float:
@@ -153,7 +157,6 @@ class Problem(Statement):
     """
 
     _written: dict[str, Any]  # the tables and lists in their compact form
-    _equations: Equations
 
     @_naming_unknown_keys
     def __init__(
@@ -203,37 +206,28 @@ class Problem(Statement):
         written["signed_states"] = tuple(map(str, signed))
         values["signed_states"] = tuple(name for key in signed for name in key.names())
 
-        values["_lags"], values["_last_change"] = {}, 0
         check_keys(self)
-        trees = trees_of(self)
-        if trees.lags:
-            self._add_lags(trees.lags)
-        values["_equations"] = Equations(self, trees)
-        self._work_out_bounds()
+        model = standard_form(parse(self))
+        if model.equations.lags:  # their states are attributes too
+            values.update(states=MappingProxyType(model.states), signed_states=model.signed_states)
+            check_keys(self)
+        check_equations(model)
+        self._take(model)
         values |= {key: read_wording(self, keys[key], key) for key in WORDING}
 
-    def _add_lags(self, lags: dict[str, str]) -> None:
-        """Only the lag of a stock is a stock."""
-        values, stocks = vars(self), self.states.keys() - set(self.signed_states)
-        values["signed_states"] += tuple(lag for lag in lags if split_lag(lag)[0] not in stocks)
-        values["_lags"], values["states"] = (
-            lags,
-            MappingProxyType({**self.states, **initial_lags(lags, self.history)}),
-        )
-        check_keys(self)
-
-    def _work_out_bounds(self) -> None:
-        check_knots(self, self._equations)
-        if math.isinf(self.horizon) and self._equations.relations and self._equations.uses("t"):
-            vars(self)["_last_change"] = last_change(self, self._equations)
-            check_keys(self)
+    def _take(self, model: Model) -> None:
+        """Check its numbers, work out what follows from them, and keep it."""
+        check_constants(model)
+        check_knots(model)
+        model = dataclasses.replace(model, last_change=last_change(model))
+        check_length(model)
         if self._bounds:
-            by_period = bounds_by_period(self, self._equations, solved_periods(self))
             ranges = {
                 name: ByExpression((float(lower.min()), float(upper.max())), self._bounds[name])
-                for name, (lower, upper) in by_period.items()
+                for name, (lower, upper) in bounds_by_period(model, solved_periods(model)).items()
             }
-            vars(self)["controls"] = MappingProxyType({**self.controls, **ranges})
+            model = dataclasses.replace(model, controls=MappingProxyType({**self.controls, **ranges}))
+        vars(self).update(_model=model, controls=model.controls)
 
     @_with_the_keywords_of(__init__)
     def replace(self, /, **changes: Any) -> "Problem":
@@ -263,7 +257,7 @@ class Problem(Statement):
         (1.8, 0.7)
         """
         states = dict(fields.items(changes.get("states"), "states"))
-        if lags := {name: states.pop(name) for name in self._lags if name in states}:
+        if lags := {name: states.pop(name) for name in self._model.equations.lags if name in states}:
             history = dict(fields.items(changes.get("history"), "history"))
             changes |= {"states": states, "history": history | as_history(lags, self.states)}
         if (renumbered := self._renumbered(changes)) is not None:
@@ -295,7 +289,7 @@ class Problem(Statement):
         )
         for table in ("parameters", "controls", "shocks"):
             for name, members in by_indexed_name(getattr(changed, table)).items():
-                if name not in known and not any(map(changed._equations.uses, members)):
+                if name not in known and not any(map(changed._model.equations.uses, members)):
                     raise ProblemError(
                         f'"{name}" is not a {table[:-1]} of this problem, and no equation uses it. '
                         + suggest(name, list(by_indexed_name(getattr(self, table))))
@@ -303,9 +297,9 @@ class Problem(Statement):
 
     def _renumbered(self, changes: dict[str, Any]) -> "Problem | None":
         """The changed copy if only numbers change, which spares parsing the equations again."""
-        copy = _copy_of(self)
+        copy = object.__new__(Problem)
         values = vars(copy)
-        values["_written"], values["_last_change"] = dict(self._written), 0
+        values.update(vars(self), _written=dict(self._written))
         # The horizon goes first, since it says which years of a Series are wanted.
         for key, change in sorted(changes.items(), key=lambda item: item[0] != "horizon"):
             if key in ("states", "parameters", "history") and change is not None:
@@ -325,11 +319,10 @@ class Problem(Statement):
         if any(isinstance(each, Dated) and len(each) != copy.horizon for each in copy.parameters.values()):
             return None  # the years are to be matched again
         values["parameters"] = self._members.with_zeros(copy.parameters)
-        if self._lags:
-            values["states"] = MappingProxyType({**copy.states, **initial_lags(self._lags, copy.history)})
+        if lags := self._model.equations.lags:
+            values["states"] = MappingProxyType({**copy.states, **initial_lags(lags, copy.history)})
         check_keys(copy)
-        self._equations.check_constants(copy)
-        copy._work_out_bounds()
+        copy._take(dataclasses.replace(self._model, **{key: values[key] for key in _NUMBERS}))
         return copy
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
@@ -349,24 +342,13 @@ class Problem(Statement):
         return toml_of(keys_of(self))
 
 
-def _copy_of(problem: Problem) -> Problem:
-    copy = object.__new__(Problem)
-    vars(copy).update(vars(problem))
-    return copy
-
-
-def without_constraints(problem: Problem) -> Problem:
-    """With the same states, where `replace` would drop a lag that only a constraint uses. It is not to be changed."""
-    copy, trees = (
-        _copy_of(problem),
-        dataclasses.replace(problem._equations.trees, constraints=[], terminal_constraints=[]),
-    )
-    vars(copy).update(constraints=(), terminal_constraints=(), _equations=Equations(problem, trees))
-    return copy
+def model_of(problem: Problem) -> Model:
+    """Its standard form."""
+    return problem._model
 
 
 def equations_of(problem: Problem) -> Equations:
-    return problem._equations
+    return problem._model.equations
 
 
 def keys_of(problem: Problem) -> dict[str, Any]:
@@ -385,10 +367,6 @@ def at_mean_shocks(problem: Problem) -> Problem:
     """The problem that the deterministic methods solve."""
     means = {name: shock.mean() for name, shock in problem.shocks.items()}
     return problem.replace(shocks=None, parameters=means) if means else problem
-
-
-def depends_on_time(problem: Problem) -> bool:
-    return bool(problem_series(problem)) or equations_of(problem).uses("t")
 
 
 def harvest_names(problem: Problem) -> list[str]:

@@ -1,4 +1,4 @@
-"""The keys of a problem as plain values, by member. The checks and equations read these; `Problem` builds on them."""
+"""The keys of a problem as plain values, by member. The checks and the parser read these; `Problem` builds on them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from harvestopt.models.indexed.members import Members
 from harvestopt.models.inputs.shocks import Shock
+from harvestopt.models.parsed.model import Model
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -38,6 +39,5 @@ class Statement:
 
     if TYPE_CHECKING:  # these follow from the keys, so they are no fields
         _bounds: Mapping[str, tuple[float | str, float | str]]  # those with an expression, as written
-        _lags: Mapping[str, str]  # the states that carry a lag, each with the name whose value it takes next
-        _last_change: int  # on an infinite horizon, the last period in which a constraint comes in or lapses
         _members: Members
+        _model: Model

@@ -8,23 +8,35 @@ rk4      the classical Runge-Kutta step, with the control held and `t` at t, t +
 from collections.abc import Mapping
 
 from harvestopt.models.expressions.tree import Tree, definitions_used, renamed
+from harvestopt.models.parsed.model import Model
+from harvestopt.models.reductions.reduction import Reduction
 
 SCHEMES = ("euler", "rk4", "caputo")
 
 
-def discretise(
-    scheme: str, rates: Mapping[str, Tree], definitions: Mapping[str, Tree], step: Tree, order: Tree
-) -> tuple[dict[str, Tree], dict[str, Tree]]:
-    """The next value of each state, and the intermediate definitions that those use."""
-    if scheme == "rk4":
-        return _runge_kutta(rates, definitions, step)
-    weight = step if scheme == "euler" else ("/", ("^", step, order), ("gamma", ("+", order, 1.0)))
-    return {state: ("+", state, ("*", weight, rate)) for state, rate in rates.items()}, {}
+class Stepping(Reduction):
+    def accepts(self) -> bool:
+        return self.model.equations.scheme is not None
+
+    def apply(self) -> Model:
+        equations = self.model.equations
+        assert equations.scheme
+        (name, step, order), rates = equations.scheme, equations.rates
+        if name == "rk4":
+            next_states, stages = _runge_kutta(rates, equations.definitions, step)
+            return self.model.with_equations(
+                next_states=next_states, definitions=equations.definitions | stages
+            )
+        weight = step if name == "euler" else ("/", ("^", step, order), ("gamma", ("+", order, 1.0)))
+        return self.model.with_equations(
+            next_states={state: ("+", state, ("*", weight, rate)) for state, rate in rates.items()}
+        )
 
 
 def _runge_kutta(
     rates: Mapping[str, Tree], definitions: Mapping[str, Tree], step: Tree
 ) -> tuple[dict[str, Tree], dict[str, Tree]]:
+    """The next value of each state, and the intermediate definitions that those use."""
     # A dot cannot occur in a user's name, so these cannot collide with one.
     stages = {f"k1.{state}": rate for state, rate in rates.items()}
     used = definitions_used(rates.values(), definitions)

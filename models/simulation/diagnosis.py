@@ -11,7 +11,7 @@ from harvestopt.models.expressions.operators import calculate
 from harvestopt.models.expressions.tree import Tree, definitions_used, fold
 from harvestopt.models.inputs.controls import Discrete
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
-from harvestopt.models.parsed.equations import problem_constants, problem_series
+from harvestopt.models.parsed.equations import Source
 from harvestopt.models.parsed.timeline import Path
 
 _ON_THE_PATH = 1e-9  # of a state
@@ -25,21 +25,23 @@ class Breakdown(NamedTuple):
 
 def breakdown(stage: Stage, path: Path) -> Breakdown | None:
     """Why a simulated path cannot be followed to its end, or nothing if it can."""
-    problem, equations = stage.problem, stage.equations
+    model, equations = stage.model, stage.equations
     rows = stage.rows(path)
     rewards = stage.rewards(path)
     broken = stage.broken(path.states)
     for t in np.flatnonzero(broken | ~np.isfinite(rewards))[:1]:
         if not broken[t]:
-            key = "reward" if t < stage.periods else "terminal_reward"
-            return _undefined(stage, key, equations.sources[key], rows[t])
+            source = Source("reward" if t < stage.periods else "terminal_reward")
+            return _undefined(stage, source, equations.sources[source], rows[t])
         for (name, tree), value, stock in zip(
             equations.next_states.items(), path.states[t], stage.stocks, strict=True
         ):
             if not math.isfinite(value):
-                return _undefined(stage, f'{equations.motion_key}["{name}"]', tree, rows[t - 1])
+                return _undefined(stage, Source(equations.motion_key, name), tree, rows[t - 1])
             if stock and value < 0:
-                reason = f'the stock "{name}" falls below zero (to {value:.4g}) in period {problem.first_period + t}'
+                reason = (
+                    f'the stock "{name}" falls below zero (to {value:.4g}) in period {model.first_period + t}'
+                )
                 return Breakdown(reason, negative_stock=True)
     return None
 
@@ -58,12 +60,10 @@ def undefined_constraint(stage: Stage, path: Path) -> Breakdown | None:
 
 def violations(stage: Stage, path: Path) -> tuple[str, ...]:
     """The bounds and constraints that a path breaks, each with the first period in which it does."""
-    first, found = stage.problem.first_period, []
+    first, found = stage.model.first_period, []
     distances = np.abs(path.controls - stage.allowed_by_period(path.controls))
     outside = ~(distances <= _ON_A_BOUND * np.abs(path.controls).max(axis=0))
-    for j, ((name, control), column) in enumerate(
-        zip(stage.problem.controls.items(), outside.T, strict=True)
-    ):
+    for j, ((name, control), column) in enumerate(zip(stage.model.controls.items(), outside.T, strict=True)):
         if column.any():
             fault = (
                 f"is not one of its values ({control})"
@@ -95,10 +95,10 @@ def is_feasible(stage: Stage, path: Path) -> bool:
     )
 
 
-def _undefined(stage: Stage, where: str, tree: Tree, row: Array) -> Breakdown:
-    problem, definitions = stage.problem, stage.equations.definitions
-    names = [*problem.states, *problem.controls, *problem_series(problem), "t"]
-    values = problem_constants(problem) | dict(zip(names, row.tolist(), strict=True))
+def _undefined(stage: Stage, where: Source | str, tree: Tree, row: Array) -> Breakdown:
+    model, definitions = stage.model, stage.equations.definitions
+    names = [*model.states, *model.controls, *model.series, "t"]
+    values = model.constants | dict(zip(names, row.tolist(), strict=True))
     faults = []
 
     def apply(operation: str, arguments: list[Any]) -> float:
@@ -111,12 +111,12 @@ def _undefined(stage: Stage, where: str, tree: Tree, row: Array) -> Breakdown:
 
     for name in definitions_used([tree], definitions):
         values[name] = fold(definitions[name], values, apply)
-        if faults and name in problem.definitions:
-            where = f'definitions["{name}"]'
+        if faults and name in model.equations.reported:
+            where = Source("definitions", name)
         if faults:
             break
     else:
         fold(tree, values, apply)
     cause = f": it comes to {faults[0]}" if faults else ""
-    period = problem.first_period + int(values["t"])
+    period = model.first_period + int(values["t"])
     return Breakdown(f"{where} is undefined or overflows in period {period}{cause}")

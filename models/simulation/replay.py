@@ -13,9 +13,9 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.kinks import SHARP
 from harvestopt.models.parsed.thresholds import Threshold
 from harvestopt.models.parsed.timeline import Path
+from harvestopt.models.tolerances import ROUNDING
 
 _DEPARTED = 1e-4  # of a state's or a reward's largest value
-_ROUNDING = 1e-12  # likewise
 _NUDGE = 1e-8  # likewise: the most that a plan is changed by to make it replay
 _NEWTON_STEPS = 3
 
@@ -36,7 +36,7 @@ def replay(stage: Stage, plan: Path) -> Replay:
     )
     period = int(departed.argmax()) if departed.any() else None
     return Replay(
-        float(stage.weights @ rewards), period, period is not None and bool(drift[period] <= _ROUNDING)
+        float(stage.weights @ rewards), period, period is not None and bool(drift[period] <= ROUNDING)
     )
 
 

@@ -82,9 +82,9 @@ def shock_notes(problem: Problem) -> list[str]:
 
 def shown_outcomes(stage: Timeline, table: Array, shown: int) -> Array:
     """The outcomes up to a time, at which those that need a control have no value."""
-    problem, head = stage.problem, table[..., : shown + 1, :].copy()
-    without_value = [name in stage.equations.controlled for name in problem.definitions]
-    head[..., -1, [*without_value, problem.terminal_reward is None]] = np.nan
+    equations, head = stage.equations, table[..., : shown + 1, :].copy()
+    without_value = [name in equations.controlled for name in equations.reported]
+    head[..., -1, [*without_value, not equations.has_terminal_reward]] = np.nan
     return head
 
 
@@ -100,10 +100,9 @@ def _headings(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(list(names))
 
 
-def run_fields(stage: Timeline, path: Path, table: Array, shown: int = 0) -> dict[str, Any]:
+def run_fields(problem: Problem, stage: Timeline, path: Path, table: Array, shown: int = 0) -> dict[str, Any]:
     """What a Run holds about a path whose `outcomes` are `table`, apart from the objective."""
-    problem = stage.problem
-    shown = max(shown, shown_periods(problem))
+    shown = max(shown, shown_periods(stage.model))
     infinite = math.isinf(problem.horizon)
     return {
         "problem": problem,

@@ -13,7 +13,7 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.parsed.horizon import solved_periods, truncation_error
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.naming import controls_by_member
-from harvestopt.models.problem.problem import Problem, require_problem
+from harvestopt.models.problem.problem import Problem, model_of, require_problem
 from harvestopt.models.problem.tables import read_series
 from harvestopt.models.simulation.diagnosis import breakdown, violations
 from harvestopt.models.simulation.run import Run, run_fields
@@ -52,7 +52,8 @@ def simulate(problem: Problem, controls: Mapping[str, Any] | None = None) -> Run
     given = read_controls(require_problem(problem, "simulate"), controls, "controls")
     longest = max((len(value) for value in given.values() if isinstance(value, tuple)), default=0)
     infinite = math.isinf(problem.horizon)
-    stage = Stage(problem, solved_periods(problem) + (longest if infinite else 0))
+    model = model_of(problem)
+    stage = Stage(model, solved_periods(model) + (longest if infinite else 0))
     table = control_table(stage, given, np.zeros(stage.control_count))
     path = Path(stage.forward(table)[0], table)
     if trouble := breakdown(stage, path):
@@ -70,7 +71,9 @@ def simulate(problem: Problem, controls: Mapping[str, Any] | None = None) -> Run
             "so their infinite sum is not known. Lower discount_factor, or give a finite horizon."
         )
     return Run(
-        objective=objective, violations=violations(stage, path), **run_fields(stage, path, results, longest)
+        objective=objective,
+        violations=violations(stage, path),
+        **run_fields(problem, stage, path, results, longest),
     )
 
 
@@ -91,7 +94,7 @@ def read_controls(problem: Problem, controls: Any, where: str) -> Series:
 
 def control_table(stage: Stage, given: Series, default: Array) -> Array:
     table = np.tile(default, (stage.periods, 1))
-    for column, name in enumerate(stage.problem.controls):
+    for column, name in enumerate(stage.model.controls):
         if name in given:
             values = np.atleast_1d(given[name])[: stage.periods]
             table[:, column] = np.pad(values, (0, stage.periods - len(values)), mode="edge")

@@ -12,7 +12,7 @@ import numpy as np
 from harvestopt.models.arrays import TINY, Array, Indices
 from harvestopt.models.clock import checkpoint
 from harvestopt.solvers.bound.boxes import Boxes, IntervalEquations
-from harvestopt.solvers.bound.enclosures import ROUNDING, Enclosure
+from harvestopt.solvers.bound.enclosures import OUTWARD_ROUNDING, Enclosure
 from harvestopt.solvers.bound.intervals import Interval
 from harvestopt.solvers.bound.planes import Cells, Planes, above, with_ceilings
 
@@ -20,7 +20,7 @@ from harvestopt.solvers.bound.planes import Cells, Planes, above, with_ceilings
 def planes_above(enclosure: Enclosure, output: int) -> Planes:
     """By box. Where the output has no lower limit, its plane is flat at its upper one."""
     values = enclosure.centre[output] + enclosure.error[output]
-    values = np.where(np.isfinite(values), values + ROUNDING * np.abs(values), enclosure.high[output])
+    values = np.where(np.isfinite(values), values + OUTWARD_ROUNDING * np.abs(values), enclosure.high[output])
     return Planes(
         np.where(np.isnan(values), -np.inf, values),
         enclosure.slopes[:, output],
@@ -32,7 +32,7 @@ class Backup:
     """All that does not depend on φ is worked out once. `kept` numbers the boxes that may be feasible."""
 
     def __init__(self, equations: IntervalEquations, cells: Cells, boxes: Boxes, t: int) -> None:
-        self.cells, self.discount = cells, equations.timeline.problem.discount_factor
+        self.cells, self.discount = cells, equations.timeline.model.discount_factor
         n, (step, possible) = cells.dimensions, equations.step(cells, boxes, t)
         # Every feasible path stays within the edges, so what lies outside them is no concern.
         low, high = (
@@ -84,7 +84,7 @@ class Backup:
         values = everywhere.values.take(self.cover.cells) + (slopes * self.from_cell).sum(axis=0)
         parts = Planes(values, slopes, everywhere.ceilings.take(self.cover.cells))
         own = np.take_along_axis(slopes, parts.ceilings.argmax(axis=0)[None, None], 1)[:, 0]
-        rounding = ROUNDING * (self.reward_terms + cells.size_of(everywhere))
+        rounding = OUTWARD_ROUNDING * (self.reward_terms + cells.size_of(everywhere))
         choices = [self._with_slope(parts, slope, rounding) for slope in (own, self._flattening(own))]
         choices += [self._with_constraint(choices[0], own, k) for k in range(len(self.slacks))]
         choices.append(self._without_slope(parts, rounding))
@@ -104,7 +104,7 @@ class Backup:
         """A plane in the states for each box, above the right side whatever the controls are."""
         tilts = np.abs(parts.slopes - slope[:, None]) * self.cover.radii - slope[:, None] * self.from_centre
         onward = (parts.values + tilts.sum(axis=0)).max(axis=0)
-        errors = (np.abs(slope) * (self.error + ROUNDING * self.state_terms)).sum(axis=0)
+        errors = (np.abs(slope) * (self.error + OUTWARD_ROUNDING * self.state_terms)).sum(axis=0)
         values = self.reward + self.discount * (onward + errors) + np.abs(self._by_control(slope)).sum(axis=0)
         by_state = self.reward_by_state + self.discount * (self.by_state * slope).sum(axis=1)
         return with_ceilings(_settled(values + rounding, onward), by_state, self.radii)
@@ -115,7 +115,7 @@ class Backup:
         by_control = slack.slopes[n:] * self.control_radii
         multiplier = np.fmax(-(gradient * by_control).sum(axis=0) / (by_control**2).sum(axis=0), 0)
         levelled = (np.abs(gradient + multiplier * by_control) - np.abs(gradient)).sum(axis=0)
-        change = levelled + multiplier * (slack.values + ROUNDING * self.slack_terms[k])
+        change = levelled + multiplier * (slack.values + OUTWARD_ROUNDING * self.slack_terms[k])
         usable = np.isfinite(change)
         slopes = unconstrained.slopes + np.where(usable, multiplier * slack.slopes[:n], 0)
         return with_ceilings(unconstrained.values + np.where(usable, change, 0), slopes, self.radii)

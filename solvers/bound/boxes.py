@@ -13,8 +13,8 @@ from harvestopt.models.expressions.operators import COMPARISONS
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
-from harvestopt.models.parsed.layout import ROUNDING
 from harvestopt.models.parsed.timeline import Timeline
+from harvestopt.models.tolerances import EMPTY_STOCK
 from harvestopt.solvers.bound.enclosures import Enclosure, enclose
 from harvestopt.solvers.bound.intervals import Interval
 from harvestopt.solvers.bound.planes import Cells
@@ -113,7 +113,7 @@ class IntervalEquations:
             dict(zip(self._comparisons, boxes.sides, strict=True)),
         )
         highest, sizes = result.high[:n], np.maximum(cells.magnitudes, np.abs(timeline.initial))[:, None]
-        emptied = timeline.stocks[:, None] & (highest < 0) & (highest >= -ROUNDING * sizes)
+        emptied = timeline.stocks[:, None] & (highest < 0) & (highest >= -EMPTY_STOCK * sizes)
         result.error[:n] -= np.where(emptied, highest, 0)
         highest[emptied] = 0
         possible = ~np.isnan(result.high).any(axis=0) & (highest[timeline.stocks] >= 0).all(axis=0)
@@ -123,7 +123,7 @@ class IntervalEquations:
         """The cells in which the constraints on the states may hold at time t."""
         equations = self.timeline.equations
         relations = equations.state_constraints + equations.terminal_constraints * (
-            t == self.timeline.problem.horizon
+            t == self.timeline.model.horizon
         )
         return np.asarray((self._of_states(self._rooms(relations), cells, t).high >= 0).all(axis=0))
 

@@ -31,7 +31,7 @@ from harvestopt.solvers.bound.intervals import (
     where,
 )
 
-ROUNDING = (
+OUTWARD_ROUNDING = (
     1e-14  # of the terms in a short sum of products: some fifty times what rounding can do to one operation
 )
 _NUMBERS_AT_ONCE = 1_000_000  # nodes times boxes, which keeps the arrays in the processor's cache
@@ -95,7 +95,7 @@ def _enclose(graph: Graph, boxes: Interval, data: Array, sides: dict[Node, Mask]
                 error + doubt * radii[j],
                 rise + np.abs(slope) * radii[j],
             )
-        error = error + ROUNDING * (np.abs(centre) + rise + error)
+        error = error + OUTWARD_ROUNDING * (np.abs(centre) + rise + error)
         middle, radius = plain.middle_and_radius()
         sloping = (error <= radius) & np.isfinite(centre + rise + error)
         result.low[k] = np.where(sloping, np.maximum(plain.low, centre - rise - error), plain.low)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
-from harvestopt.solvers.bound.enclosures import ROUNDING
+from harvestopt.solvers.bound.enclosures import OUTWARD_ROUNDING
 from harvestopt.solvers.bound.intervals import Interval
 
 
@@ -59,7 +59,7 @@ class Cells:
 
     def upper_limit(self, planes: Planes, state: Array) -> float:
         cell = self.containing(state[:, None])
-        on_plane = self.at(planes, state[:, None], cell)[0] + ROUNDING * self.size_of(planes)
+        on_plane = self.at(planes, state[:, None], cell)[0] + OUTWARD_ROUNDING * self.size_of(planes)
         return float(min(on_plane, planes.ceilings[cell[0]]))
 
     def size_of(self, planes: Planes) -> float:
@@ -181,7 +181,7 @@ def _children(parents: Indices, per_axis: int, dimensions: int) -> Indices:
 
 
 def _rounded_up(values: Array, terms: Array) -> Array:
-    return values + ROUNDING * (_finite(np.abs(values)) + terms)
+    return values + OUTWARD_ROUNDING * (_finite(np.abs(values)) + terms)
 
 
 def _finite(values: Array) -> Array:

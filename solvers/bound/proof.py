@@ -12,7 +12,7 @@ from harvestopt.models import clock
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.inputs import fields
 from harvestopt.models.parsed.horizon import shown_periods
-from harvestopt.models.problem.problem import Problem, depends_on_time, require_controls, require_problem
+from harvestopt.models.problem.problem import Problem, model_of, require_controls, require_problem
 from harvestopt.solvers.bound.boxes import IntervalEquations
 from harvestopt.solvers.bound.reach import Unprovable
 from harvestopt.solvers.bound.refinement import rounds
@@ -78,7 +78,7 @@ def upper_bound(problem: Problem, time_limit: float | None = 30) -> UpperBound:
 def quick_bound(solution: Solution, seconds: float = clock.TIME_LIMIT) -> UpperBound | None:
     """Where a finite one takes a second or two. The limit is on work, so it is the same on every machine."""
     problem = solution.problem
-    periods = shown_periods(problem) / (1 if math.isfinite(problem.horizon) else 2)
+    periods = shown_periods(model_of(problem)) / (1 if math.isfinite(problem.horizon) else 2)
     if len(problem.states) > 1 or len(problem.controls) > 2 or periods > _QUICK_PERIODS:
         return None
     with clock.limited_to(seconds):
@@ -89,7 +89,8 @@ def quick_bound(solution: Solution, seconds: float = clock.TIME_LIMIT) -> UpperB
 @np.errstate(all="ignore")
 def _prove(problem: Problem, solution: Solution | None, began: float, work: float) -> UpperBound:
     finite = math.isfinite(problem.horizon)
-    stage = Stage(problem, int(problem.horizon) if finite else min(shown_periods(problem), _SURVEYED_PERIODS))
+    model = model_of(problem)
+    stage = Stage(model, int(model.horizon) if finite else min(shown_periods(model), _SURVEYED_PERIODS))
     best, visited = math.nan, stage.initial[None]
     if solution is not None and solution.certificate._feasible:
         best, visited = solution.objective, solution.states.to_numpy()
@@ -104,7 +105,7 @@ def _prove(problem: Problem, solution: Solution | None, began: float, work: floa
             table.append((each.cells, each.boxes, time.perf_counter() - began, value))
             log.info("upper bound %.6g, from %s boxes", value, f"{each.boxes:,}")
             work -= (each.next_work + _WORK_PER_PERIOD * stage.periods) * (
-                _WORK_IF_VARYING if depends_on_time(problem) else 1
+                _WORK_IF_VARYING if model.depends_on_time else 1
             )
             if value == -math.inf or relative_gap(value, best) <= _CLOSE_ENOUGH or work < 0:
                 break

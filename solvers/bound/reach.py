@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from harvestopt.models.arrays import TINY, Array
-from harvestopt.models.parsed.layout import ROUNDING
-from harvestopt.models.problem.problem import depends_on_time
+from harvestopt.models.tolerances import EMPTY_STOCK
 from harvestopt.solvers.bound.boxes import IntervalEquations
 from harvestopt.solvers.bound.planes import Cells
 
@@ -26,8 +25,8 @@ class Unprovable(Exception):
 
 def reachable(equations: IntervalEquations) -> Array:
     """Its lower ends and its upper ends. It grows from the initial state until a period leads only back into it."""
-    timeline, problem = equations.timeline, equations.timeline.problem
-    n, infinite, varying = timeline.state_count, math.isinf(problem.horizon), depends_on_time(problem)
+    timeline, model = equations.timeline, equations.timeline.model
+    n, infinite, varying = timeline.state_count, math.isinf(model.horizon), model.depends_on_time
     low, high = timeline.initial, timeline.initial + _LEAST_STEP * np.abs(timeline.initial) + TINY
     for t in range(_MOST_STEPS if infinite else timeline.periods):
         lowest, highest = _next_states(equations, Cells(np.linspace(low, high, _CELLS[n] + 1).T), t, varying)
@@ -45,7 +44,7 @@ def reachable(equations: IntervalEquations) -> Array:
     else:
         if not infinite:
             return np.array([low, high])
-    name = list(problem.states)[int(escaping.argmax())]
+    name = list(model.states)[int(escaping.argmax())]
     raise Unprovable(
         f'no limit could be shown for the state "{name}". Bound the controls, add a constraint such as '
         f'"{name} <= …" that no sensible path meets, or shorten the horizon.'
@@ -57,9 +56,11 @@ def early_ranges(equations: IntervalEquations) -> list[Array]:
     timeline, ranges = equations.timeline, []
     low = high = timeline.initial
     for t in range(min(_EARLY_PERIODS, timeline.periods)):
-        rounding = ROUNDING * np.maximum(np.abs(high), np.abs(timeline.initial))  # for sqrt(x - h) at x = h
+        rounding = EMPTY_STOCK * np.maximum(
+            np.abs(high), np.abs(timeline.initial)
+        )  # for sqrt(x - h) at x = h
         cells = Cells(np.linspace(low, high + rounding, _CELLS[len(low)] + 1).T)
-        low, high = _next_states(equations, cells, t, depends_on_time(timeline.problem))
+        low, high = _next_states(equations, cells, t, timeline.model.depends_on_time)
         ranges.append(np.array([low, high]))
         if not np.isfinite(high - low).all():
             break

@@ -16,10 +16,9 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
 from harvestopt.models.parsed.horizon import periods_until
-from harvestopt.models.problem.problem import depends_on_time
 from harvestopt.solvers.bound.backup import Backup, planes_above
 from harvestopt.solvers.bound.boxes import Boxes, IntervalEquations
-from harvestopt.solvers.bound.enclosures import ROUNDING
+from harvestopt.solvers.bound.enclosures import OUTWARD_ROUNDING
 from harvestopt.solvers.bound.planes import Cells, Planes
 from harvestopt.solvers.bound.reach import Unprovable, early_ranges, reachable
 
@@ -51,11 +50,11 @@ class _Pass(NamedTuple):
 
 def rounds(equations: IntervalEquations, visited: Array) -> Iterator[Round]:
     """Cells are smallest near the `visited` states. The controls are cut wherever that would lower the bound."""
-    timeline, problem, n = equations.timeline, equations.timeline.problem, equations.timeline.state_count
-    infinite = math.isinf(problem.horizon)
+    timeline, model, n = equations.timeline, equations.timeline.model, equations.timeline.state_count
+    infinite = math.isinf(model.horizon)
     if n not in _GRIDS:
         raise Unprovable(f"it takes a grid of the states, and {n} are too many; the most is {max(_GRIDS)}.")
-    if infinite and depends_on_time(problem):
+    if infinite and model.depends_on_time:
         raise Unprovable(
             "the equations use t, so no one function bounds every period. Give a finite horizon."
         )
@@ -66,7 +65,7 @@ def rounds(equations: IntervalEquations, visited: Array) -> Iterator[Round]:
     cells = Cells(finest[:, :: most // first])
     boxes, ending = equations.first_boxes(cells), None
     periods = (
-        len(early) + int(periods_until(_FORGOTTEN, problem.discount_factor)) if infinite else timeline.periods
+        len(early) + int(periods_until(_FORGOTTEN, model.discount_factor)) if infinite else timeline.periods
     )
     rounds_per_grid = 3 * max(1, int(timeline.continuous.sum())) - 1
     while True:
@@ -113,12 +112,12 @@ def _backwards(
     early: list[Array],
 ) -> _Pass:
     """`ending` is above the value of an infinite horizon, if such a function is known yet."""
-    problem, feasible, importance = (
-        equations.timeline.problem,
+    model, feasible, importance = (
+        equations.timeline.model,
         np.zeros(len(boxes.cells), bool),
         0 * boxes.cells,
     )
-    infinite, varying = math.isinf(problem.horizon), depends_on_time(problem)
+    infinite, varying = math.isinf(model.horizon), model.depends_on_time
     backup = Backup(equations, cells, boxes, (periods - 1) * varying)
     planes = ending or (_earning_most_for_ever(backup) if infinite else _terminal_reward(equations, cells))
     narrowed = planes
@@ -140,7 +139,7 @@ def _backwards(
 
 def _earning_most_for_ever(backup: Backup) -> Planes:
     value = backup.most_reward.max(initial=-np.inf) / (1 - backup.discount)
-    values = np.full(backup.cells.count, max(value * (1 - ROUNDING), value * (1 + ROUNDING)))
+    values = np.full(backup.cells.count, max(value * (1 - OUTWARD_ROUNDING), value * (1 + OUTWARD_ROUNDING)))
     return Planes(values, np.zeros(backup.cells.centres.shape), values)
 
 
@@ -164,5 +163,5 @@ def _inherited_boxes(finer: Cells, boxes: Boxes) -> Boxes:
 def _inherited(cells: Cells, finer: Cells, planes: Planes) -> Planes:
     parents = np.empty(finer.count, np.intp)
     parents[finer.children(np.arange(cells.count))] = np.arange(cells.count)
-    values = cells.at(planes, finer.centres, parents) + ROUNDING * cells.size_of(planes)
+    values = cells.at(planes, finer.centres, parents) + OUTWARD_ROUNDING * cells.size_of(planes)
     return Planes(values, planes.slopes[:, parents], planes.ceilings[parents])

@@ -17,8 +17,14 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.parsed.horizon import periods_until
-from harvestopt.models.problem.problem import depends_on_time, equations_of
-from harvestopt.solvers.dp.choice import Choice, Chooser, Continuation, Search, lattice_axes
+from harvestopt.solvers.dp.choice import (
+    Choice,
+    Chooser,
+    Continuation,
+    ControlSearch,
+    lattice_axes,
+    precise_search,
+)
 from harvestopt.solvers.dp.grid import Located
 
 TYPICAL_IMPROVEMENTS = 12
@@ -45,29 +51,27 @@ class Tables(NamedTuple):
 
 
 class Bellman:
-    def __init__(self, chooser: Chooser, search: Search) -> None:
+    def __init__(self, chooser: Chooser, search: ControlSearch) -> None:
         self.chooser, self.search, self.nodes = chooser, search, chooser.grid.nodes
-        self.problem, self.equations = chooser.transition.problem, equations_of(chooser.transition.problem)
+        self.model, self.equations = chooser.transition.model, chooser.transition.model.equations
         self.constrained = self.equations.constrains_states
         levels = math.prod(map(len, lattice_axes(chooser.transition, chooser.box, search.levels)))
         rows = len(self.nodes) * levels * chooser.outcomes.count
         # Where every period is alike, the lattice leads to the same places each time.
-        alike = rows <= _MOST_KEPT_ROWS and not depends_on_time(self.problem)
+        alike = rows <= _MOST_KEPT_ROWS and not self.model.depends_on_time
         self._lattice = list(chooser.lattice(self.nodes, 0, search)) if alike else None
 
     def solve(self, guess: Array | None) -> Tables:
         return (
-            self._backward_induction()
-            if math.isfinite(self.problem.horizon)
-            else self._policy_iteration(guess)
+            self._backward_induction() if math.isfinite(self.model.horizon) else self._policy_iteration(guess)
         )
 
     def _backward_induction(self) -> Tables:
-        periods, count = int(self.problem.horizon), len(self.nodes)
+        periods, count = int(self.model.horizon), len(self.nodes)
         tables = Tables(
             np.empty((periods + 1, count)),
             np.full((periods + 1, count), -1.0),
-            np.empty((periods, count, len(self.problem.controls))),
+            np.empty((periods, count, len(self.model.controls))),
             [],
         )
         tables.values[-1] = _filled(self.chooser.transition.terminal_reward(self.nodes, periods))
@@ -82,7 +86,7 @@ class Bellman:
         return tables
 
     def _policy_iteration(self, guess: Array | None) -> Tables:
-        discount, chooser = self.problem.discount_factor, self.chooser
+        discount, chooser = self.model.discount_factor, self.chooser
         value = np.zeros(len(self.nodes)) if guess is None else guess
         violation = np.full(len(self.nodes), -1.0)
         for _ in range(4 * _MOST_IMPROVEMENTS if self.constrained else 0):
@@ -119,7 +123,7 @@ class Bellman:
     def _choose(
         self, t: int, continuation: Continuation, safest: bool = False, incumbent: Array | None = None
     ) -> Choice:
-        last = t == self.problem.horizon - 1 and self.equations.terminal_constraints
+        last = t == self.model.horizon - 1 and self.equations.terminal_constraints
         lattice = None if last else self._lattice
         return self.chooser.choose(
             self.nodes, t, continuation, self.search, lattice, safest=safest, incumbent=incumbent
@@ -138,3 +142,9 @@ def _filled(values: Array) -> Array:
     """Where nothing is defined, as at log 0, the worst value that is."""
     finite = np.isfinite(values)
     return values if finite.all() else np.where(finite, values, values[finite].min() if finite.any() else 0)
+
+
+@np.errstate(all="ignore")
+def precise_choice(chooser: Chooser, tables: Tables, states: Array, t: int) -> Choice:
+    """Choosing anew at these states, which is more exact than reading the table."""
+    return chooser.choose(states, t, tables.continuation(t + 1), precise_search(chooser.box.shape[1]))

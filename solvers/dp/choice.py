@@ -17,7 +17,7 @@ from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.solvers.dp.grid import Grid, Located
-from harvestopt.solvers.dp.quadrature import Outcomes, Quadrature
+from harvestopt.solvers.dp.quadrature import Quadrature, ShockOutcomes
 
 _ROWS_AT_ONCE = 250_000
 _MOST_VALUES = {1: 201, 2: 25, 3: 9}  # of a discrete control on the lattice, by the number of controls
@@ -25,14 +25,14 @@ _FEW = 4  # controls, that are quicker compared in turn
 _IMPOSSIBLE = 100.0  # added to the violation of a control that cannot even be carried out
 
 
-class Search(NamedTuple):
+class ControlSearch(NamedTuple):
     levels: int  # of each control, on the lattice
     rounds: int
     fan: int = 1  # points on each side of the best, in each round
 
 
-def precise_search(controls: int) -> Search:
-    return {1: Search(201, 8, 20), 2: Search(25, 17, 3), 3: Search(9, 20, 2)}[controls]
+def precise_search(controls: int) -> ControlSearch:
+    return {1: ControlSearch(201, 8, 20), 2: ControlSearch(25, 17, 3), 3: ControlSearch(9, 20, 2)}[controls]
 
 
 def lattice_axes(layout: Layout, box: Array, levels: int) -> list[Array]:
@@ -72,13 +72,13 @@ class Choice(NamedTuple):
 class Chooser:
     def __init__(self, transition: Transition, grid: Grid, box: Array, quadrature: Quadrature) -> None:
         self.transition, self.grid, self.box = transition, grid, box
-        self.outcomes = Outcomes(transition, quadrature)
+        self.outcomes = ShockOutcomes(transition, quadrature)
         # Each constraint is measured against its own range over the grid.
-        sample, horizon = grid.nodes[:: len(grid.nodes) // 500 + 1], transition.problem.horizon
+        sample, horizon = grid.nodes[:: len(grid.nodes) // 500 + 1], transition.model.horizon
         self._slack_sizes = _sizes(transition.step(sample[:, None], box, 0, transition.means).slacks)
         self._floor_sizes = _sizes(transition.state_slacks(sample, int(horizon) if horizon < np.inf else 0))
 
-    def lattice(self, states: Array, t: int, search: Search) -> Iterator[tuple[slice, Trial]]:
+    def lattice(self, states: Array, t: int, search: ControlSearch) -> Iterator[tuple[slice, Trial]]:
         """The trials of every level of the controls, for a stretch of the states at a time."""
         levels = np.array(list(product(*lattice_axes(self.transition, self.box, search.levels))))
         count = max(1, _ROWS_AT_ONCE // (len(levels) * self.outcomes.count))
@@ -92,7 +92,7 @@ class Chooser:
         states: Array,
         t: int,
         continuation: Continuation,
-        search: Search,
+        search: ControlSearch,
         lattice: list[tuple[slice, Trial]] | None = None,
         *,
         safest: bool = False,
@@ -122,7 +122,7 @@ class Chooser:
 
     def trial(self, states: Array, controls: Array, t: int) -> Trial:
         transition, widths = self.transition, self.grid.upper - self.grid.lower
-        controls = transition.allowed_at(controls, t) if transition.problem._bounds else controls
+        controls = transition.allowed_at(controls, t) if transition.model.equations.bounds else controls
         draws, weights = self.outcomes.at(states, controls, t)
         step, guarded = transition.step(states, controls, t, draws), self.outcomes.guarded
         reward, following = _mean(step.reward, weights), step.states
@@ -156,7 +156,7 @@ class Chooser:
             value = -future
         else:
             expected = _mean(self.grid.interpolate(continuation.value, trial.following), trial.weights)
-            value = trial.reward + self.transition.problem.discount_factor * expected
+            value = trial.reward + self.transition.model.discount_factor * expected
             if threatened or len(self._floor_sizes):
                 violation = np.maximum(violation, future)
         if len(value) > _FEW:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -14,8 +15,8 @@ from harvestopt.models.compiled.transition import Transition, draw_shocks
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
 from harvestopt.models.parsed.horizon import shown_periods
+from harvestopt.models.parsed.model import Model
 from harvestopt.models.problem.naming import by_member
-from harvestopt.models.problem.problem import Problem, depends_on_time
 from harvestopt.solvers.dp.quadrature import Quadrature
 from harvestopt.solvers.search.lattice import control_box
 from harvestopt.solvers.search.survey import Survey
@@ -31,7 +32,7 @@ _DIGITS = 10  # to which two of those agree if they are the same
 _ROOM = 0.25  # of a state's size, on each side of the paths
 
 
-class Runs(NamedTuple):
+class TrialRuns(NamedTuple):
     """By period and run, from the initial state."""
 
     states: Array
@@ -39,40 +40,42 @@ class Runs(NamedTuple):
     rewards: Array
 
 
-def trial_runs(transition: Transition, rule: Callable[[Array, int], Array], count: int | None = None) -> Runs:
+def trial_runs(
+    transition: Transition, rule: Callable[[Array, int], Array], count: int | None = None
+) -> TrialRuns:
     """A few show where paths go. A given `count` is for a mean, so those runs are stratified."""
-    problem = transition.problem
-    runs = (count or _RUNS) if problem.shocks else 1
+    model = transition.model
+    runs = (count or _RUNS) if model.shocks else 1
     states, controls, rewards = [np.tile(transition.initial, (runs, 1))], [], []
-    for t in range(_periods(problem)):
+    for t in range(_periods(model)):
         checkpoint()
         *_, taken, step = transition.realise(
             states[-1],
             rule(states[-1], t),
             t,
-            draw_shocks(problem.shocks, runs, 0, t, stratified=bool(count)),
+            draw_shocks(model.shocks, runs, 0, t, stratified=bool(count)),
         )
         states.append(np.where(np.isfinite(step.states), step.states, states[-1]))
         controls.append(taken)
         rewards.append(step.reward)
-    return Runs(np.array(states), np.array(controls), np.array(rewards))
+    return TrialRuns(np.array(states), np.array(controls), np.array(rewards))
 
 
-def _periods(problem: Problem) -> int:
-    return shown_periods(problem) if problem.horizon < np.inf else min(shown_periods(problem), _MOST_PERIODS)
+def _periods(model: Model) -> int:
+    return shown_periods(model) if model.horizon < np.inf else min(shown_periods(model), _MOST_PERIODS)
 
 
 def reachable_states(transition: Transition, most: int) -> Array | None:
     """All that can ever be reached, if the controls and the shocks have few values and these are at most so many."""
-    problem = transition.problem
-    if transition.continuous.any() or not all(shock.has_few_outcomes() for shock in problem.shocks.values()):
+    model = transition.model
+    if transition.continuous.any() or not all(shock.has_few_outcomes() for shock in model.shocks.values()):
         return None
-    draws, controls = Quadrature(1).outcomes(problem.shocks)[0], transition.discrete.values()
+    draws, controls = Quadrature(1).outcomes(model.shocks)[0], transition.discrete.values()
     if math.prod(map(len, controls)) * len(draws) * most > _MOST_STEPS:
         return None
     levels = np.array(list(product(*controls)))[:, None]
     known = latest = transition.initial[None]
-    for t in range(_periods(problem)):
+    for t in range(_periods(model)):
         step = transition.step(latest, levels, t, draws[:, None, None])
         possible = (step.slacks >= 0).all(axis=-1) & ((step.states >= 0) | ~transition.stocks).all(axis=-1)
         reached = np.vstack([known, step.states[possible & np.isfinite(step.states).all(axis=-1)]])
@@ -81,7 +84,7 @@ def reachable_states(transition: Transition, most: int) -> Array | None:
         count, known = len(known), reached[first]
         if len(known) > most:
             return None
-        if not len(latest := known if depends_on_time(problem) else known[count:]):
+        if not len(latest := known if model.depends_on_time else known[count:]):
             break
     return known
 
@@ -90,16 +93,16 @@ class Domain:
     """`states` and `controls` are boxes: a row of lower ends and a row of upper ends."""
 
     def __init__(self, transition: Transition, ranges: Any) -> None:
-        self.transition, problem = transition, transition.problem
-        self._given = by_member(problem, ranges, "ranges", fields.bounds, takes_lists=True)
-        require_known(self._given, problem.states, "a state")
+        self.transition, model = transition, transition.model
+        self._given = by_member(model, ranges, "ranges", fields.bounds, takes_lists=True)
+        require_known(self._given, model.states, "a state")
         for name, (low, high) in self._given.items():
-            if not -np.inf < low <= problem.states[name] <= high < np.inf or low == high:
+            if not -np.inf < low <= model.states[name] <= high < np.inf or low == high:
                 raise ProblemError(
                     f'ranges["{name}"] is [{low:g}, {high:g}]. Give two different, finite ends, with the '
-                    f"initial state {problem.states[name]:g} between them."
+                    f"initial state {model.states[name]:g} between them."
                 )
-        survey = Survey(Stage(problem.replace(horizon=_periods(problem)), _periods(problem)))
+        survey = Survey(Stage(replace(model, horizon=_periods(model)), _periods(model)))
         self.visited, unharvested = self._under(survey.best), self._under(transition.origin)
         early, late = (
             np.abs(part).max(axis=0) for part in np.split(unharvested, [3 * len(unharvested) // 4])
@@ -151,5 +154,5 @@ class Domain:
         room = (1.0 if len(low) == 1 else _ROOM) * np.where(size > 0, size, 1)
         box = np.array([np.where(self.transition.stocks, 0, low - room), high + room])
         for name, ends in self._given.items():
-            box[:, list(self.transition.problem.states).index(name)] = ends
+            box[:, list(self.transition.model.states).index(name)] = ends
         return box

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.solvers.dp.domain import Runs, trial_runs
+from harvestopt.solvers.dp.domain import TrialRuns, trial_runs
 from harvestopt.solvers.dp.policy import Policy
 
 _RUNS, _LEAST_RUNS, _MOST_STEPS = 2000, 200, 600_000  # the last is runs times periods
@@ -57,7 +57,7 @@ def with_earnings_checked(policy: Policy) -> Policy:
     return replace(policy, warnings=warnings, _earnings=f"Simulated, it earns {earned[0]:.6g}{error}.")
 
 
-def _claimed_and_earned(policy: Policy, runs: Runs) -> tuple[Array, Array]:
+def _claimed_and_earned(policy: Policy, runs: TrialRuns) -> tuple[Array, Array]:
     """From each period on, by period and run. After the last period of an infinite horizon the claim is believed."""
     problem, grid, periods = policy.problem, policy._grid, len(runs.rewards)
     claimed = np.array(

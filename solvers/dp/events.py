@@ -20,9 +20,8 @@ from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.expressions.conditions import comparisons_in, names_outside_conditions
 from harvestopt.models.expressions.tree import Tree, definitions_used, fold_all, names_in
 from harvestopt.models.inputs.shocks import Shock
-from harvestopt.models.parsed.equations import problem_numbers, problem_series
 from harvestopt.models.parsed.layout import Layout
-from harvestopt.models.problem.problem import Problem, equations_of
+from harvestopt.models.parsed.model import Model
 
 # The normal scores between which a change of sign is looked for.
 _SCAN = np.concatenate([[-8, -6, -5, -4], np.linspace(-3, 3, 25), [4, 5, 6, 8]])
@@ -52,10 +51,10 @@ class Event(NamedTuple):
         return 1 + sum(1 if gap.linear and not self.discrete else 2 for gap in self.gaps)
 
 
-def events_of(problem: Problem) -> list[Event]:
+def events_of(model: Model) -> list[Event]:
     """In the order in which they are cut. A shock with few outcomes needs none, since each outcome is a node."""
-    equations = equations_of(problem)
-    shocks = [name for name, shock in problem.shocks.items() if not shock.has_few_outcomes()]
+    equations = model.equations
+    shocks = [name for name, shock in model.shocks.items() if not shock.has_few_outcomes()]
     if not shocks:
         return []
     outputs = [
@@ -78,30 +77,30 @@ def events_of(problem: Problem) -> list[Event]:
     kinks = [tree for tree in dict.fromkeys(_kinks_in(("+", *trees))) if not moving(tree).isdisjoint(shocks)]
     affordable = len(kinks) <= _MOST_KINKS and len(smooth.intersection(shocks)) <= _MOST_KINKED_SHOCKS
     cuts = list(dict.fromkeys([*_gaps_in(trees), *kinks * affordable]))
-    sway = _sway(problem, [tree for tree in cuts if len(moving(tree).intersection(shocks)) > 1], shocks)
+    sway = _sway(model, [tree for tree in cuts if len(moving(tree).intersection(shocks)) > 1], shocks)
     shocks.sort(key=lambda name: (sway[name], name not in smooth))
     for tree in cuts:
         if used := [name for name in shocks if name in moving(tree)]:
             *others, name = used
             smooth.update(others)
-            varying = [*problem.states, *problem.controls, *problem_series(problem), "t", *problem.shocks]
+            varying = [*model.states, *model.controls, *model.series, "t", *model.shocks]
             fixed = names_in(tree).isdisjoint(equations.depending_on(set(varying) - {name}))
-            gaps[name].append(Gap(tree, _is_linear(problem, tree, name), fixed))
+            gaps[name].append(Gap(tree, _is_linear(model, tree, name), fixed))
     return [
-        Event(name, gaps[name], name in smooth, problem.shocks[name].is_discrete())
+        Event(name, gaps[name], name in smooth, model.shocks[name].is_discrete())
         for name in shocks
         if gaps[name]
     ]
 
 
-def _sway(problem: Problem, gaps: list[Tree], shocks: list[str]) -> dict[str, float]:
+def _sway(model: Model, gaps: list[Tree], shocks: list[str]) -> dict[str, float]:
     """The most that each shock moves one of the gaps, as a share of what they all do. In u < 0.001*v, u decides."""
-    equations, layout = equations_of(problem), Layout(problem)
-    at = {name: float(np.ravel(value)[0]) for name, value in problem_numbers(problem).items()}
-    at |= {**problem.states, **dict(zip(problem.controls, layout.origin.tolist(), strict=True)), "t": 0.0}
+    equations, layout = model.equations, Layout(model)
+    at = {name: float(np.ravel(value)[0]) for name, value in model.numbers.items()}
+    at |= {**model.states, **dict(zip(model.controls, layout.origin.tolist(), strict=True)), "t": 0.0}
     moves = np.zeros((len(shocks), len(gaps)))
     for k, name in enumerate(shocks if gaps else ()):
-        ends = problem.shocks[name].quantiles(np.array([0.1, 0.9])).tolist()
+        ends = model.shocks[name].quantiles(np.array([0.1, 0.9])).tolist()
         moves[k] = np.nan_to_num(np.ptp([equations.all_at(at | {name: end}, gaps) for end in ends], axis=0))
     return dict(
         zip(shocks, (moves / (moves.sum(axis=0) + TINY)).max(axis=1, initial=0).tolist(), strict=True)
@@ -129,7 +128,7 @@ def _gaps_in(trees: list[Tree]) -> Iterator[Tree]:
                 yield ("+", left, ("neg", right))
 
 
-def _is_linear(problem: Problem, tree: Tree, name: str) -> bool:
+def _is_linear(model: Model, tree: Tree, name: str) -> bool:
     def degree(operation: str, arguments: list[Any]) -> int:
         first, *others = degrees = [each if isinstance(each, int) else 0 for each in arguments]
         if (
@@ -140,10 +139,8 @@ def _is_linear(problem: Problem, tree: Tree, name: str) -> bool:
             return max(degrees)
         return sum(degrees) if operation == "*" else 2 * any(degrees)
 
-    equations = equations_of(problem)
-    constant = dict.fromkeys(
-        [*problem.states, *problem.controls, *problem.parameters, *problem.shocks, "t"], 0
-    )
+    equations = model.equations
+    constant = dict.fromkeys([*model.states, *model.controls, *model.parameters, *model.shocks, "t"], 0)
     return bool(fold_all([tree], equations.definitions, constant | {name: 1}, degree)[0] == 1)
 
 
@@ -158,8 +155,8 @@ class Pieces:
 
     def __init__(self, transition: Transition, event: Event, nodes: int) -> None:
         self._transition, self._event = transition, event
-        self._shock: Shock = transition.problem.shocks[event.shock]
-        self._column = list(transition.problem.shocks).index(event.shock)
+        self._shock: Shock = transition.model.shocks[event.shock]
+        self._column = list(transition.model.shocks).index(event.shock)
         self._functions = [transition.of_a_period([gap.tree]) for gap in event.gaps]
         points, weights = np.polynomial.legendre.leggauss(nodes if event.also_smooth else 1)
         self._points, self._weights = ((part / 2)[:, None, None, None] for part in (points + 1, weights))

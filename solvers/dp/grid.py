@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from harvestopt.models.arrays import Array, Indices, Mask
+from harvestopt.models.tolerances import NEGLIGIBLE
 
-_ROUNDING = 1e-9  # of an axis: a state so far past its end is still on it
 # Extra points reach this share of the axis, and a factor of two, from a visited state.
 _NEAR, _NEAR_IN_LOG = (0.15, 0.7)
 _LEAST_RESOLVED = 1e-3  # of an axis; a stock that dwindles for ever would draw points without end
@@ -39,7 +39,7 @@ class Grid:
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
 
     def outside(self, states: Array) -> Mask:
-        slack = _ROUNDING * (self.upper - self.lower)
+        slack = NEGLIGIBLE * (self.upper - self.lower)
         return np.asarray(((states < self.lower - slack) | (states > self.upper + slack)).any(axis=-1))
 
     def locate(self, states: Array) -> Located:
@@ -101,7 +101,7 @@ def graded(
 
 def _with_nodes(axis: Array, wanted: Array) -> Array:
     wanted = np.unique(wanted[(wanted > axis[0]) & (wanted < axis[-1])])
-    wanted = wanted[np.diff(wanted, prepend=axis[0]) > _ROUNDING * (axis[-1] - axis[0])]
+    wanted = wanted[np.diff(wanted, prepend=axis[0]) > NEGLIGIBLE * (axis[-1] - axis[0])]
     if len(wanted) > len(axis):
         return axis
     nearest = np.rint(np.interp(wanted, axis, np.arange(len(axis)))).astype(int).clip(1, len(axis) - 2)

@@ -16,9 +16,9 @@ from harvestopt.models.inputs import fields
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.naming import by_member
-from harvestopt.models.problem.problem import Problem
-from harvestopt.solvers.dp.bellman import Tables
-from harvestopt.solvers.dp.choice import Choice, Chooser, precise_search
+from harvestopt.models.problem.problem import Problem, model_of
+from harvestopt.solvers.dp.bellman import Tables, precise_choice
+from harvestopt.solvers.dp.choice import Choice, Chooser
 from harvestopt.solvers.dp.grid import Grid, Located
 from harvestopt.solvers.dp.quadrature import Quadrature
 from harvestopt.solvers.errors import InfeasibleError
@@ -30,7 +30,7 @@ def read_state(problem: Problem, state: Any, t: Any) -> tuple[Array, int]:
     """The states by name, each a number or an array, along a last axis; and the period."""
     if not hasattr(state, "items"):
         raise ProblemError(f"The state is {state!r}. Give it by name, such as {dict(problem.states)}.")
-    state = by_member(problem, state, "state", lambda value, _: value, takes_lists=True)
+    state = by_member(model_of(problem), state, "state", lambda value, _: value, takes_lists=True)
     require_known(state.keys(), problem.states, "a state")
     for name in problem.states.keys() - state.keys():
         raise ProblemError(f'The state "{name}" is missing. Give them all, such as {dict(problem.states)}.')
@@ -164,15 +164,13 @@ class Policy(Printable):
     @np.errstate(all="ignore")
     def _chooser(self) -> Chooser:
         quadrature = Quadrature(self._nodes_per_shock, self._sobol_points)
-        return Chooser(Transition(self.problem), self._grid, self._box, quadrature)
+        return Chooser(Transition(model_of(self.problem)), self._grid, self._box, quadrature)
 
-    @np.errstate(all="ignore")
     def _choose(self, states: Array, t: int) -> Choice:
-        continuation = self._tables.continuation(t + 1)
-        return self._chooser.choose(states, t, continuation, precise_search(len(self.problem.controls)))
+        return precise_choice(self._chooser, self._tables, states, t)
 
     def _look_up(self, states: Array, t: int) -> Array:
-        return look_up(self._grid, self._controls, list(Layout(self.problem).discrete), states, t)
+        return look_up(self._grid, self._controls, list(Layout(model_of(self.problem)).discrete), states, t)
 
     def _decide(self, state: Mapping[str, Any], t: int) -> Choice:
         states, t = read_state(self.problem, state, t)

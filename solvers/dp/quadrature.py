@@ -16,7 +16,7 @@ import numpy as np
 from harvestopt.models.arrays import TINY, Array
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.inputs.shocks import Shock
-from harvestopt.models.problem.problem import Problem, equations_of
+from harvestopt.models.parsed.model import Model
 from harvestopt.solvers.dp.events import Event, Pieces, events_of
 
 _PARTS = 32  # of a point's share of the probability, over which its value is averaged
@@ -30,10 +30,10 @@ class Quadrature(NamedTuple):
         odd = 2 * self.nodes // 3 | 1  # so that a node stays in the middle
         return Quadrature(min(odd, self.nodes - 1) or 1, self.sobol_points // 2)
 
-    def count(self, problem: Problem) -> int:
+    def count(self, model: Model) -> int:
         """Of the outcomes, without listing them."""
-        events = events_of(problem)
-        shocks = without_events(problem, events)
+        events = events_of(model)
+        shocks = without_events(model, events)
         separate = [shock for shock in shocks.values() if not self._shares_points(shock)]
         count = self.sobol_points if len(separate) < len(shocks) else 1
         count *= math.prod(len(shock.quadrature(self.nodes)[0]) for shock in separate)
@@ -58,36 +58,34 @@ class Quadrature(NamedTuple):
         return self.sobol_points > 0 and not shock.has_few_outcomes()
 
 
-def without_events(problem: Problem, events: list[Event]) -> dict[str, Shock]:
-    return {
-        name: shock for name, shock in problem.shocks.items() if all(name != each.shock for each in events)
-    }
+def without_events(model: Model, events: list[Event]) -> dict[str, Shock]:
+    return {name: shock for name, shock in model.shocks.items() if all(name != each.shock for each in events)}
 
 
-class Outcomes:
+class ShockOutcomes:
     """Those that `Chooser` averages over, and those under which the constraints must hold, which may weigh nothing."""
 
     def __init__(self, transition: Transition, quadrature: Quadrature) -> None:
-        problem = transition.problem
-        events = events_of(problem)
-        shocks = without_events(problem, events)
+        model = transition.model
+        events = events_of(model)
+        shocks = without_events(model, events)
         draws, self._weights = quadrature.outcomes(shocks)
         self._draws = np.tile(transition.means, (len(draws), 1))
-        self._draws[:, np.isin(list(problem.shocks), list(shocks))] = draws
+        self._draws[:, np.isin(list(model.shocks), list(shocks))] = draws
         self._pieces = [Pieces(transition, event, quadrature.nodes) for event in events]
 
         distances = np.abs(self._draws - transition.means) / np.ptp(self._draws, axis=0).clip(TINY)
         self.typical = int(distances.sum(axis=1).argmin())
         self._unweighted = self._draws[[self.typical] if events else []]
-        if problem.shocks and equations_of(problem).constraints_meet_shocks:
-            extremes = list(product(*(shock.extremes() for shock in problem.shocks.values())))
+        if model.shocks and model.equations.constraints_meet_shocks:
+            extremes = list(product(*(shock.extremes() for shock in model.shocks.values())))
             self._unweighted = np.vstack([self._unweighted, extremes])
         self.guarded = list(range(-len(self._unweighted), 0))
         if events:
             self.typical = self.guarded[0]
         else:
             self.guarded.append(self.typical)
-        self.count = quadrature.count(problem) + len(self._unweighted)
+        self.count = quadrature.count(model) + len(self._unweighted)
 
     def at(self, states: Array, controls: Array, t: int) -> tuple[Array, Array]:
         """The draws and their weights, by outcome, control and state. Where all are alike those axes have one entry."""

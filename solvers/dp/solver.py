@@ -1,6 +1,7 @@
 """`method="dp"`: the feedback policy at the mean shocks, followed from the initial state."""
 
 import math
+import time
 
 import numpy as np
 
@@ -8,12 +9,12 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.inputs.controls import discrete_controls
 from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.parsed.model import Model
 from harvestopt.models.parsed.timeline import Path
-from harvestopt.models.problem.problem import Problem, at_mean_shocks
 from harvestopt.solvers.attempt import Attempt, Failure, Start
+from harvestopt.solvers.dp.bellman import precise_choice
 from harvestopt.solvers.dp.plan import EFFORT, plan_for
-from harvestopt.solvers.dp.policy import Policy
-from harvestopt.solvers.dp.solving import ROUGH, solve_policy
+from harvestopt.solvers.dp.solving import ROUGH, GridSolution, solve_on_grid
 from harvestopt.solvers.errors import NotApplicable, SolveError
 from harvestopt.solvers.given import judge_baseline, unharvested
 from harvestopt.solvers.method import Options
@@ -28,56 +29,53 @@ _STEADY = 1e-9  # a state that changes by less has settled, and so has its contr
 
 class DynamicProgrammingSolver(Solver):
     @staticmethod
-    def options_in_compare(problem: Problem) -> Options | None:
+    def options_in_compare(model: Model) -> Options | None:
         """A grid that takes a second or two and is still fine, if there is one."""
-        periods = problem.horizon if math.isfinite(problem.horizon) else solved_periods(problem) / 5
-        switches = sum(len(control.values) == 2 for control in discrete_controls(problem.controls).values())
-        if (
-            len(problem.states) > 1
-            or len(problem.controls) > 1 + min(switches, 1)
-            or periods > _QUICK_PERIODS
-        ):
+        periods = model.horizon if math.isfinite(model.horizon) else solved_periods(model) / 5
+        switches = sum(len(control.values) == 2 for control in discrete_controls(model.controls).values())
+        if len(model.states) > 1 or len(model.controls) > 1 + min(switches, 1) or periods > _QUICK_PERIODS:
             return None
         try:
-            plan = plan_for(at_mean_shocks(problem), effort=EFFORT / 8)
+            plan = plan_for(model.at_mean_shocks(), effort=EFFORT / 8)
         except NotApplicable:
             return None
-        if plan.spare_doublings and len(problem.controls) == 1:
+        if plan.spare_doublings and len(model.controls) == 1:
             return {}
         return {"points": min(plan.points[0], _QUICK_POINTS)}
 
-    @classmethod
-    def start_for_others(cls, stage: Stage, first: Start) -> Start | None:
+    def start_for_others(self, first: Start) -> Start | None:
         """From a rough grid, where one is cheap."""
-        if stage.periods > _MOST_PERIODS_FOR_A_START:
+        if self.stage.periods > _MOST_PERIODS_FOR_A_START:
             return None
-        problem = at_mean_shocks(stage.problem)
+        stage, model, began = self.stage, self.stage.model.at_mean_shocks(), time.perf_counter()
         try:
-            policy, _ = solve_policy(problem, plan_for(problem, effort=EFFORT / 3))
+            solved = solve_on_grid(model, plan_for(model, effort=EFFORT / 3))
         except (NotApplicable, SolveError):
             return None
-        path = _rolled_out(policy, stage)
-        return Start(path, close=True) if np.isfinite(path.states).all() else None
+        path = _rolled_out(solved, stage)
+        earned = self.appraise(path).objective
+        self.trace.add(first.reason, began, len(solved.tables.history), earned, "a plan on a rough grid")
+        return Start(path, "the plan from dp", warm=True) if np.isfinite(path.states).all() else None
 
     def solve(self, guess: Path | None) -> Attempt:
         """The path must be feasible, and earn what the grid expects of it."""
-        stage, problem = self.stage, at_mean_shocks(self.stage.problem)
-        plan = plan_for(problem, self.options.get("points"))
+        stage, model = self.stage, self.stage.model.at_mean_shocks()
+        plan = plan_for(model, self.options.get("points"))
         try:
-            policy, history = solve_policy(problem, plan, self.options.get("ranges"))
+            solved = solve_on_grid(model, plan, self.options.get("ranges"))
         except SolveError as error:
             attempt = unharvested(stage, optimal=False)
             attempt.failure = Failure(str(error), type(error), final=True)
             return attempt
-        path = _rolled_out(policy, stage)
-        attempt, _ = judge_baseline(stage, path, history, costates=_value_gradients(policy, path.states))
-        expected = policy._choose(stage.initial[None], 0).value[0]
+        path, history = _rolled_out(solved, stage), solved.tables.history or [solved.bellman_residual]
+        attempt, _ = judge_baseline(stage, path, history, costates=_value_gradients(solved, path.states))
+        expected = precise_choice(solved.chooser, solved.tables, stage.initial[None], 0).value[0]
         size = stage.weights @ np.abs(stage.rewards(path))
         value_error = float(abs(expected - attempt.objective) / (size or 1))
-        attempt.grid_error = max(policy.refinement_change, policy.bellman_residual, value_error)
+        attempt.grid_error = max(solved.refinement_change, solved.bellman_residual, value_error)
         if attempt.failure:
             trouble = attempt.failure.message
-        elif policy._grid.outside(path.states).any():
+        elif solved.chooser.grid.outside(path.states).any():
             trouble = "The path leaves the grid."
         elif not attempt.grid_error <= _MOST_ERROR:
             trouble = f"The grid is too coarse: values may be off by {attempt.grid_error:.0%}."
@@ -89,30 +87,31 @@ class DynamicProgrammingSolver(Solver):
         return attempt
 
 
-def _rolled_out(policy: Policy, stage: Stage) -> Path:
-    """Choosing anew at each state, which is more exact than reading the table."""
-    transition, infinite = policy._chooser.transition, math.isinf(policy.problem.horizon)
+def _rolled_out(solved: GridSolution, stage: Stage) -> Path:
+    transition, infinite = solved.chooser.transition, math.isinf(stage.model.horizon)
     states = np.empty((stage.periods + 1, stage.state_count))
     controls = np.empty((stage.periods, stage.control_count))
     states[0] = stage.initial
     for t in range(stage.periods):
         here = states[t : t + 1]
         steady = infinite and t and np.allclose(here, states[t - 1], rtol=_STEADY, atol=0)
-        wanted = controls[t - 1 : t] if steady else policy._choose(here, t).controls
+        wanted = (
+            controls[t - 1 : t] if steady else precise_choice(solved.chooser, solved.tables, here, t).controls
+        )
         *_, taken, step = transition.realise(here, wanted, t, transition.means[None])
         controls[t], states[t + 1] = taken[0], step.states[0]
     return Path(states, controls)
 
 
-def _value_gradients(policy: Policy, states: Array) -> Array:
+def _value_gradients(solved: GridSolution, states: Array) -> Array:
     """Along a path, by central differences: its shadow prices."""
-    grid = policy._grid
+    grid = solved.chooser.grid
     steps = np.diag((grid.upper - grid.lower) / grid.shape)
     below, above = (np.clip(states[:, None] + side * steps, grid.lower, grid.upper) for side in (-1, 1))
     rises = np.empty(states.shape)
     for t in range(len(states)):
         low, high = grid.interpolate(
-            policy._tables.continuation(t).value, grid.locate(np.array([below[t], above[t]]))
+            solved.tables.continuation(t).value, grid.locate(np.array([below[t], above[t]]))
         )
         rises[t] = high - low
     return np.nan_to_num(rises / (above - below).sum(axis=2))

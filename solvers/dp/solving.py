@@ -9,7 +9,7 @@ import logging
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,10 @@ from harvestopt.models import clock
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.inputs import fields
-from harvestopt.models.problem.problem import Problem, require_controls, require_problem
-from harvestopt.solvers.dp.bellman import Bellman, Tables
-from harvestopt.solvers.dp.choice import Choice, Chooser, Continuation, precise_search
+from harvestopt.models.parsed.model import Model
+from harvestopt.models.problem.problem import Problem, model_of, require_controls, require_problem
+from harvestopt.solvers.dp.bellman import Bellman, Tables, precise_choice
+from harvestopt.solvers.dp.choice import Choice, Chooser, Continuation
 from harvestopt.solvers.dp.domain import Domain, reachable_states, trial_runs
 from harvestopt.solvers.dp.earnings import with_earnings_checked
 from harvestopt.solvers.dp.grid import graded
@@ -30,6 +31,15 @@ from harvestopt.solvers.errors import InfeasibleError, SolveError
 ROUGH = 0.01  # a larger relative error gets a warning
 _MOST_WIDENINGS = 6
 log = logging.getLogger("harvestopt")
+
+
+class GridSolution(NamedTuple):
+    chooser: Chooser
+    tables: Tables
+    bellman_residual: float
+    refinement_change: float
+    outside_share: float
+    warnings: tuple[str, ...]
 
 
 def feedback(
@@ -75,20 +85,38 @@ def feedback(
     0.4
     """
     require_controls(require_problem(problem, "feedback"))
-    plan, seconds = plan_for(problem, points, nodes), fields.time_limit(time_limit)
+    plan, seconds = plan_for(model_of(problem), points, nodes), fields.time_limit(time_limit)
     try:
         with clock.limited_to(seconds):
-            return with_earnings_checked(solve_policy(problem, plan, ranges)[0])
+            return with_earnings_checked(solve_policy(problem, plan, ranges))
     except clock.OutOfTime:
         raise SolveError(
             f"The time limit of {seconds:g} s passed. Raise time_limit, or use fewer points."
         ) from None
 
 
+def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> Policy:
+    solved = solve_on_grid(model_of(problem), plan, ranges)
+    return Policy(
+        problem=problem,
+        bellman_residual=solved.bellman_residual,
+        refinement_change=solved.refinement_change,
+        outside_share=solved.outside_share,
+        warnings=solved.warnings,
+        _axes=tuple(solved.chooser.grid.axes),
+        _box=solved.chooser.box,
+        _nodes_per_shock=plan.quadrature.nodes,
+        _sobol_points=plan.quadrature.sobol_points,
+        _values=solved.tables.values,
+        _violations=solved.tables.violations,
+        _controls=solved.tables.controls,
+    )
+
+
 @np.errstate(all="ignore")
-def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Policy, list[float]]:
-    """The policy, and the residual after each pass over the final grid."""
-    transition = Transition(problem)
+def solve_on_grid(model: Model, plan: Plan, ranges: Any = None) -> GridSolution:
+    """On coarse grids until they cover the paths, and then on the planned one."""
+    transition = Transition(model)
     domain, exact = Domain(transition, ranges), reachable_states(transition, math.prod(plan.points))
 
     def solved(plan: Plan, before: tuple[Chooser, Tables] | None) -> tuple[Chooser, Tables, Array, Array]:
@@ -103,7 +131,7 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
             *trial_runs(transition, partial(look_up, grid, tables.controls, list(transition.discrete)))[:2],
         )
 
-    if problem.horizon < np.inf:
+    if model.horizon < np.inf:
         _fit_last_period(domain, plan)
     coarse = None
     for _ in range(_MOST_WIDENINGS + 1):
@@ -113,10 +141,10 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
         if not domain.take_in_states(states) | domain.take_in_controls(tables.controls[feasible]):
             break
     chooser, tables, states, controls = solved(plan, coarse)
-    _require_feasible(first := _first_choice(chooser, tables), problem)
+    _require_feasible(first := precise_choice(chooser, tables, transition.initial[None], 0), model)
     for k in np.flatnonzero(domain.ends_reached(controls).any(axis=0)):
         raise SolveError(
-            f'The control "{list(problem.controls)[k]}" keeps growing as it is given room, so the objective may be '
+            f'The control "{list(model.controls)[k]}" keeps growing as it is given room, so the objective may be '
             "unbounded. Give it bounds, a rising cost, or a constraint that ties it to the stock."
         )
     assert coarse
@@ -126,26 +154,13 @@ def solve_policy(problem: Problem, plan: Plan, ranges: Any = None) -> tuple[Poli
         chooser, tables, states, _ = solved(plan := plan.finer(), coarse)
         residual, change = _errors(states, (chooser, tables), coarse)
     outside = float(chooser.grid.outside(states).any(axis=0).mean())
-    policy = Policy(
-        problem=problem,
-        bellman_residual=residual,
-        refinement_change=change,
-        outside_share=outside,
-        warnings=_warnings(problem, first, tables.history, max(residual, change), outside),
-        _axes=tuple(chooser.grid.axes),
-        _box=chooser.box,
-        _nodes_per_shock=plan.quadrature.nodes,
-        _sobol_points=plan.quadrature.sobol_points,
-        _values=tables.values,
-        _violations=tables.violations,
-        _controls=tables.controls,
-    )
-    return policy, tables.history or [residual]
+    warnings = _warnings(model, first, tables.history, max(residual, change), outside)
+    return GridSolution(chooser, tables, residual, change, outside, warnings)
 
 
 def _fit_last_period(domain: Domain, plan: Plan) -> None:
     """It usually takes the largest harvests, and is quick to solve alone."""
-    transition, horizon = domain.transition, int(domain.transition.problem.horizon)
+    transition, horizon = domain.transition, int(domain.transition.model.horizon)
     grid = graded(domain.states[0], domain.states[1], domain.visited, plan.coarser().points)
     final = np.nan_to_num(transition.terminal_reward(grid.nodes, horizon), posinf=0, neginf=0)
     for _ in range(_MOST_WIDENINGS):
@@ -162,27 +177,20 @@ def _errors(
 ) -> tuple[float, float]:
     """The Bellman residual and the change under refinement, at a sample of the states that paths visit."""
     rows = []
-    search = precise_search(fine[0].box.shape[1])
     for t in np.unique(np.geomspace(1, len(states) - 1, 8).astype(int) - 1).tolist():
         sample = states[t, :20]
         values = [
             c.grid.interpolate(tables.continuation(t).value, c.grid.locate(sample))
             for c, tables in (fine, coarse)
         ]
-        rows.append([*values, fine[0].choose(sample, t, fine[1].continuation(t + 1), search).value])
+        rows.append([*values, precise_choice(*fine, sample, t).value])
     value, before, chosen = np.hstack(rows)
     size = np.abs(value).max() or 1
     return float(np.fmax.reduce(np.abs(chosen - value)) / size), float(np.abs(before - value).max() / size)
 
 
-def _first_choice(chooser: Chooser, tables: Tables) -> Choice:
-    return chooser.choose(
-        chooser.transition.initial[None], 0, tables.continuation(1), precise_search(chooser.box.shape[1])
-    )
-
-
-def _require_feasible(first: Choice, problem: Problem) -> None:
-    if np.isnan(first.value[0]) or (first.violation[0] > FEASIBLE and not problem.shocks):
+def _require_feasible(first: Choice, model: Model) -> None:
+    if np.isnan(first.value[0]) or (first.violation[0] > FEASIBLE and not model.shocks):
         raise InfeasibleError(
             "On this grid, no policy from the initial state keeps every constraint met and every equation defined. "
             "solve(problem) names the constraint, or shows that more points are needed."
@@ -190,15 +198,15 @@ def _require_feasible(first: Choice, problem: Problem) -> None:
 
 
 def _warnings(
-    problem: Problem, first: Choice, history: list[float], error: float, outside: float
+    model: Model, first: Choice, history: list[float], error: float, outside: float
 ) -> tuple[str, ...]:
     warnings = []
     if first.violation[0] > FEASIBLE:
         warnings.append("No policy can guarantee the constraints against the shocks. This one comes closest.")
     if not error <= ROUGH:
-        remedy = "Give more points" + (", or more nodes for the shocks" if problem.shocks else "")
+        remedy = "Give more points" + (", or more nodes for the shocks" if model.shocks else "")
         warnings.append(f"The grid is too coarse: values may be off by {error:.0%}. {remedy}.")
-    if history and history[-1] / (1 - problem.discount_factor) > ROUGH / 100:
+    if history and history[-1] / (1 - model.discount_factor) > ROUGH / 100:
         warnings.append(f"Policy iteration had not settled after {len(history)} steps. Try other points.")
     if outside:
         warnings.append("Paths leave the grid, where the policy is not known. Give wider ranges.")

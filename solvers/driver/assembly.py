@@ -2,39 +2,29 @@
 
 import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.parsed.horizon import shown_periods
+from harvestopt.models.problem.problem import Problem
 from harvestopt.models.simulation.run import by_period, run_fields
-from harvestopt.solvers.attempt import SAME_OBJECTIVE, Attempt
+from harvestopt.solvers.attempt import SAME_OBJECTIVE
+from harvestopt.solvers.driver.conclusion import Outcome
 from harvestopt.solvers.driver.solution import Solution
-from harvestopt.solvers.solver import ModelResults
+from harvestopt.solvers.trace import Trace
 
 
-@dataclass
-class Outcome:
-    best: Attempt
-    attempts: list[Attempt]
-    notes: Sequence[str] = ()
-    helpers: frozenset[str] = frozenset()  # the other methods that the best attempt rests on
-    from_model: ModelResults | None = None
-    breadth: str = ""
-
-
-def as_solution(stage: Stage, method: str, outcome: Outcome, began: float) -> Solution:
-    problem, best, shown = stage.problem, outcome.best, shown_periods(stage.problem)
+def as_solution(problem: Problem, outcome: Outcome, trace: Trace, began: float) -> Solution:
+    stage, best, shown = outcome.stage, outcome.best, shown_periods(outcome.stage.model)
     sign, table = outcome.from_model or (1.0, stage.outcomes(stage.rows(best.path)))
     binding = best.certificate.binding
     if math.isinf(problem.horizon):
         binding = binding[binding["period"] < problem.first_period + shown].reset_index(drop=True)
     iterations = pd.RangeIndex(1, len(best.history) + 1, name="iteration")
     return Solution(
-        method=method,
+        method=trace.method,
         objective=sign * best.objective,
         converged=not best.failure,
         message=best.failure.message if best.failure else " ".join(outcome.notes),
@@ -44,10 +34,11 @@ def as_solution(stage: Stage, method: str, outcome: Outcome, began: float) -> So
         shadow_prices=by_period(problem, sign * best.shadow_prices[: shown + 1], problem.states),
         history=pd.Series(best.history, iterations, float, "residual"),
         optima=_optima([attempt.objective for attempt in outcome.attempts if not attempt.failure], sign),
+        _trace=tuple(map(tuple, trace.rows)),
         _helpers=() if best.failure else tuple(sorted(outcome.helpers)),
         _breadth=str(outcome.breadth),
         _from_model=outcome.from_model is not None,
-        **run_fields(stage, best.path, table),
+        **run_fields(problem, stage, best.path, table),
         seconds=time.perf_counter() - began,
     )
 

@@ -7,18 +7,20 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.parsed.horizon import solved_periods
-from harvestopt.models.problem.problem import Problem
-from harvestopt.solvers.driver.assembly import Outcome, as_solution
+from harvestopt.models.problem.problem import Problem, model_of
+from harvestopt.solvers.driver.assembly import as_solution
+from harvestopt.solvers.driver.conclusion import Outcome
 from harvestopt.solvers.driver.explanation import final_failure
 from harvestopt.solvers.driver.solution import Solution
 from harvestopt.solvers.given import follow
+from harvestopt.solvers.trace import Trace
 
 
 @np.errstate(all="ignore")
 def hold_constant(problem: Problem, levels: Array, label: str) -> Solution:
     began = time.perf_counter()
-    stage = Stage(problem, solved_periods(problem))
+    stage = Stage(model := model_of(problem), solved_periods(model))
     controls = np.where(levels == 0, 0, stage.held(levels))  # no harvest is none, whatever the bounds
     attempt, _ = follow(stage, controls, [])
     attempt.failure = final_failure(stage, attempt, None)
-    return as_solution(stage, label, Outcome(attempt, [attempt]), began)
+    return as_solution(problem, Outcome(stage, attempt, [attempt]), Trace(label), began)

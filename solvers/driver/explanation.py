@@ -21,8 +21,8 @@ _CLEARLY = 0.01  # of a constraint's sides; a seasonal one is met only roughly b
 
 def is_truncated_safely(stage: Stage, path: Path) -> bool:
     """False for an infinite horizon whose artificial end still matters."""
-    problem = stage.problem
-    return math.isfinite(problem.horizon) or truncation_error(stage.rewards(path), problem.discount_factor)[1]
+    model = stage.model
+    return math.isfinite(model.horizon) or truncation_error(stage.rewards(path), model.discount_factor)[1]
 
 
 def final_failure(stage: Stage, attempt: Attempt, starts: Starts | None) -> Failure | None:
@@ -61,9 +61,9 @@ def take_replayed_objective(stage: Stage, attempt: Attempt) -> str:
     if departure is None and abs(objective - attempt.objective) <= FEASIBILITY_TOLERANCE * size:
         attempt.objective = objective
         return ""
-    if math.isinf(stage.problem.horizon) and (departure is None or departure >= shown_periods(stage.problem)):
+    if math.isinf(stage.model.horizon) and (departure is None or departure >= shown_periods(stage.model)):
         return ""
-    when = "" if departure is None else f" in period {stage.problem.first_period + departure}"
+    when = "" if departure is None else f" in period {stage.model.first_period + departure}"
     result = f"earn {objective:.10g}" if math.isfinite(objective) else "break down"
     return (
         f"The plan is unstable, so rounding grows: followed blindly, its controls leave it{when} and {result}. "
@@ -73,7 +73,7 @@ def take_replayed_objective(stage: Stage, attempt: Attempt) -> str:
 
 def later_constraints(stage: Stage, path: Path) -> list[str]:
     """A note on any constraint that, after the periods solved, rules out every state and control of the plan."""
-    if math.isfinite(stage.problem.horizon) or not stage.equations.uses("t"):
+    if math.isfinite(stage.model.horizon) or not stage.equations.uses("t"):
         return []
     times = np.geomspace(stage.periods, _LATEST * stage.periods, _SAMPLED).round()
     rows = np.tile(stage.rows(path)[: stage.periods : stage.periods // _SAMPLED + 1], (len(times), 1, 1))
@@ -86,7 +86,7 @@ def later_constraints(stage: Stage, path: Path) -> list[str]:
         broken = (low - high > _CLEARLY * (np.abs(low) + np.abs(high))).all(axis=1)
         notes += [
             f'"{relation.text}" is kept only over the {stage.periods:,} periods that were solved. By period '
-            f"{stage.problem.first_period + times[column.argmax()]:.0f} it rules out all that this plan does."
+            f"{stage.model.first_period + times[column.argmax()]:.0f} it rules out all that this plan does."
             for relation, column in zip(requirement.relations, broken.T, strict=True)
             if column.any()
         ]

@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from harvestopt.models.parsed.horizon import weights
+from harvestopt.models.problem.problem import equations_of
 from harvestopt.models.simulation.run import Run, shock_notes
 from harvestopt.solvers.certificate.verdict import Certificate, binding_groups
 from harvestopt.solvers.driver.registry import scope_of
 from harvestopt.solvers.method import Breadth, Scope
 from harvestopt.solvers.search.signs import is_pulsed
+from harvestopt.solvers.trace import trace_table
 
 _HOW_WIDELY: dict[str, str] = {
     Breadth.GUESS: "Only the guess was followed; without it, the search is wider.",
@@ -44,6 +47,8 @@ class Solution(Run):
         The method's own residual by iteration, from the start that gave this path.
     optima : pandas.DataFrame
         Each different objective certified, best first, and how many starts ended there.
+    trace : pandas.DataFrame
+        A row for each run of a method: `method`, `reason`, `iterations`, `seconds`, `objective` and `outcome`.
     grid_error : float
         Of "dp": how far its values may be off, relatively.
     """
@@ -61,6 +66,11 @@ class Solution(Run):
     _helpers: tuple[str, ...] = ()  # the other methods whose path or steps it rests on
     _from_model: bool = False  # the Pyomo model may hold more than `problem` says
     _breadth: str = ""  # of the search; the first release did not record it
+    _trace: tuple[tuple[Any, ...], ...] = ()  # nor did the first two record this
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        return trace_table(self._trace)
 
     @property
     def costates(self) -> pd.DataFrame:
@@ -142,7 +152,7 @@ class Solution(Run):
         rises_late = (controls[middle:].max(axis=0) > _HARDER * np.median(controls, axis=0)).any()
         if len(controls) >= 4 and not rises_late:
             return ""
-        others = {*problem.signed_states, *problem._lags}
+        others = {*problem.signed_states, *equations_of(problem).lags}
         for name in (name for name in problem.states if name not in others):
             earlier, midway, final = self.states[name].to_numpy()[[middle // 2, middle, -1]]
             # A stock that was declining anyway must fall faster at the end.

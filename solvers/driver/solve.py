@@ -10,16 +10,24 @@ from harvestopt.models.clock import TIME_LIMIT
 from harvestopt.models.errors import ProblemError, capitalised, listed, require_known
 from harvestopt.models.inputs import fields
 from harvestopt.models.parsed.horizon import solved_periods
-from harvestopt.models.problem.problem import Problem, equations_of, require_controls, require_problem
+from harvestopt.models.problem.problem import (
+    Problem,
+    equations_of,
+    model_of,
+    require_controls,
+    require_problem,
+)
 from harvestopt.models.simulation.run import Run
 from harvestopt.solvers.driver.assembly import as_solution
 from harvestopt.solvers.driver.job import Job
 from harvestopt.solvers.driver.memory import REMEDY
 from harvestopt.solvers.driver.registry import DEFAULT, METHODS, method_named
+from harvestopt.solvers.driver.running import run
 from harvestopt.solvers.driver.solution import Solution
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.method import Method, Options
 from harvestopt.solvers.search.guess import read_guess
+from harvestopt.solvers.trace import Trace
 
 
 @np.errstate(all="ignore")
@@ -49,7 +57,7 @@ def solve(
     time_limit : float or None, default 300
         In seconds; None for no limit.
     check : bool, default True
-        If false, a failed solve returns the best path that it met, with `converged` false, instead of raising.
+        If false, a failed solve does not raise, but returns the error's `solution`, with `converged` false.
     options : mapping, optional
         For "ipopt", IPOPT's own. For "newton", `max_iter` and `tol`; for "sweep", also `relaxation`.
         For "dp", `points` and `ranges` as in `feedback`.
@@ -66,7 +74,7 @@ def solve(
         If no path was found that meets the constraints.
     SolveError
         If no optimum was certified, or a feasible path beats all that were. Its `solution` is the best feasible
-        path that was met, or failing that the last iterate.
+        path that was met, or failing that the last iterate. Its `trace` shows what was tried.
 
     Examples
     --------
@@ -78,20 +86,27 @@ def solve(
     chosen = method_named(method)
     chosen.solver_class()  # imported before the clock starts
     began = time.perf_counter()
-    model = problem if hasattr(problem, "component_data_objects") else None
-    if model is None:
-        periods = solved_periods(require_problem(problem, "solve"))
+    pyomo_model = problem if hasattr(problem, "component_data_objects") else None
+    if pyomo_model is None:
+        periods = solved_periods(model_of(require_problem(problem, "solve")))
     else:
-        problem, periods = _read_model(chosen, model)
+        problem, periods = _read_model(chosen, pyomo_model)
     require_controls(problem)
-    start_count = fields.whole_number(starts, "starts", least=1)
-    job = Job(problem, model, chosen, start_count, read_guess(problem, guess), _read_options(chosen, options))
+    job = Job(
+        model=model_of(problem),
+        pyomo_model=pyomo_model,
+        method=chosen,
+        start_count=fields.whole_number(starts, "starts", least=1),
+        guess=read_guess(problem, guess),
+        options=_read_options(chosen, options),
+        trace=Trace(method),
+    )
     _require_suitable(chosen, problem)
     try:
-        stage, outcome = job.run(periods, fields.time_limit(time_limit))
+        outcome = run(job, periods, fields.time_limit(time_limit))
     except MemoryError:
         raise NotApplicable(f'method="{method}" ran out of memory. {REMEDY}') from None
-    solution = as_solution(stage, method, outcome, began)
+    solution = as_solution(problem, outcome, job.trace, began)
     if (failure := outcome.best.failure) and check:
         raise failure.error(failure.message, solution)
     return solution

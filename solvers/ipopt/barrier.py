@@ -9,7 +9,7 @@ import numpy as np
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.nlp.program import Kind, Program, maxima
 from harvestopt.models.nlp.sizes import variable_sizes
-from harvestopt.solvers.ipopt.call import TOLERANCE, Ending, Ipopt, Iterate
+from harvestopt.solvers.ipopt.call import TOLERANCE, Ending, Ipopt, IpoptIterate
 from harvestopt.solvers.numerics.schedule import windows
 
 # These three are shares of a stock's size, below zero.
@@ -21,7 +21,7 @@ _CUSP_RATIO = 100  # of the gradient on the bound to that at the margin
 _LONGEST_LINK = 5  # periods that one row may span before every window must reach the end
 
 
-def solve_by_windows(ipopt: Ipopt, program: Program, start: Array, warm: Array | None = None) -> Iterate:
+def solve_by_windows(ipopt: Ipopt, program: Program, start: Array, warm: Array | None = None) -> IpoptIterate:
     """Solve one window after another, each scaled to its own sizes."""
     variables, rows = program.variables, program.rows
     periods = int(variables.period.max())
@@ -67,7 +67,7 @@ def solve_by_windows(ipopt: Ipopt, program: Program, start: Array, warm: Array |
             point[kept[accurate]] = result.point[accurate]
         if result.ending is Ending.STOPPED or (warm is None and result.ending is not Ending.CONVERGED):
             break
-    return Iterate(point, multipliers, relaxed, result.ending)
+    return IpoptIterate(point, multipliers, relaxed, result.ending)
 
 
 def _window_sizes(part: Program, point: Array, multipliers: Array, overall: Array) -> Array:
@@ -103,7 +103,7 @@ def _extend(program: Program, point: Array, period: int, until: int) -> None:
 
 def with_floors_relaxed(
     ipopt: Ipopt, program: Program, point: Array, sizes: Array, warm: Array | None, relaxed: Mask
-) -> Iterate:
+) -> IpoptIterate:
     """Solve, keeping `stock >= 0` from the barrier except for stocks that would go below zero.
 
     A stock that decays towards zero by itself leaves the barrier no interior, and slows it a thousandfold.

@@ -79,7 +79,7 @@ _PATIENCE = 20  # iterations, before a stock below its floor ends the run
 _VIOLATION_PER_ROW, _LEAST_VIOLATION_LIMIT = 1e-3, 0.3
 
 
-class Iterate(NamedTuple):
+class IpoptIterate(NamedTuple):
     point: Array
     multipliers: Array
     relaxed: Mask  # the states whose bounds were kept from the barrier
@@ -122,11 +122,11 @@ class Ipopt:
         sizes: Array,
         warm: Array | None = None,
         floor: Array | float = -np.inf,
-    ) -> Iterate:
+    ) -> IpoptIterate:
         """Maximise from the point; with `warm` multipliers, staying close to it. Give up below `floor`."""
         none = np.zeros(len(point), bool)
         if not program.variables.free.any():
-            return Iterate(point, (program.rows.kind == Kind.OBJECTIVE).astype(float), none)
+            return IpoptIterate(point, (program.rows.kind == Kind.OBJECTIVE).astype(float), none)
         scaled = _Callbacks(program, point, sizes)
         scaled.history, scaled.floor = self.history, floor
         count, start = len(scaled.rows), scaled.inside if warm is None else scaled.start
@@ -149,7 +149,7 @@ class Ipopt:
                 f"IPOPT cannot run with the options {dict(self.options)}. Is one not in this build?"
             )
         ending = Ending.FAILED if scaled.below_floor else _ENDINGS.get(report["status"], Ending.FAILED)
-        return Iterate(scaled.point(result), scaled.multipliers(report["mult_g"]), none, ending)
+        return IpoptIterate(scaled.point(result), scaled.multipliers(report["mult_g"]), none, ending)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from harvestopt.solvers.certificate.programs import (
     with_discrete_controls_held,
     written_program,
 )
-from harvestopt.solvers.ipopt.call import Iterate
+from harvestopt.solvers.ipopt.call import IpoptIterate
 from harvestopt.solvers.ipopt.modes import with_modes_held
 from harvestopt.solvers.ipopt.polish import polish
 from harvestopt.solvers.numerics.schedule import KINK_WIDTHS
@@ -100,7 +100,7 @@ def _polished(conditions: Conditions) -> Conditions:
     """
     written = conditions.program
     compiled = written.evaluated_by(Kernel(block.graph, len(block.rows)) for block in written.blocks)
-    iterate = Iterate(conditions.point, conditions.multipliers, written.variables.is_state)
+    iterate = IpoptIterate(conditions.point, conditions.multipliers, written.variables.is_state)
     result = with_least_multipliers(polish(compiled.rounded(written.widths, 1), iterate))
     return Conditions(written, result.point, result.multipliers)
 

@@ -17,12 +17,12 @@ from harvestopt.models.nlp.stagewise import as_path, as_point
 from harvestopt.models.parsed.layout import nearest
 from harvestopt.models.parsed.thresholds import opposite_of, ties_of
 from harvestopt.models.simulation.replay import on_its_sides
+from harvestopt.models.tolerances import ROUNDING
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.transcribe.reader import Reading
 
 # Of a row's size. The path keeps this far from a jump, so that it stays on its side when it is simulated again.
 MARGIN = 1e-9
-_ROUNDING = 1e-12  # of a variable: a smaller change from the start is undone, as it could cross a threshold
 _PROBE = 0.1  # of a size
 
 
@@ -59,7 +59,7 @@ class Modes:
         self._pinning = np.empty(0, np.intp)  # in the latest smooth program
         self._tied = np.empty((2, 0), np.intp)  # likewise: the rows of a >= b and of a <= b, where both hold
         self._pairs = [self._tied]  # those rows, wherever both exist
-        lags = [lag for lag in stage.problem._lags if split_lag(lag)[0] in stage.problem.controls]
+        lags = [lag for lag in stage.model.equations.lags if split_lag(lag)[0] in stage.model.controls]
         variables = reading.program.variables
         self._is_computed = variables.is_state & ~np.isin(variables.name, lags)
         for group, times in stage.threshold_groups:
@@ -140,7 +140,7 @@ class Modes:
         """With the start's exact values, such as an age in whole years, and exactly on the sides that were chosen."""
         if not self.reading.conditions:
             return point
-        same = np.abs(point - start) <= _ROUNDING * np.where(start == 0, sizes, np.abs(start))
+        same = np.abs(point - start) <= ROUNDING * np.where(start == 0, sizes, np.abs(start))
         point, stage = np.where(same, start, point), self.stage
         if thresholds := stage.equations.thresholds:
             columns = [

@@ -7,7 +7,7 @@ from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Program
 from harvestopt.models.nlp.sizes import variable_sizes
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.ipopt.barrier import with_floors_relaxed
-from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
+from harvestopt.solvers.ipopt.call import Ending, Ipopt, IpoptIterate
 from harvestopt.solvers.ipopt.polish import polish
 from harvestopt.solvers.numerics.schedule import KINK_WIDTHS, predict
 
@@ -28,7 +28,7 @@ def maximise(program: Program, point: Array, multipliers: Array | None = None) -
         # At a sharp kink the barrier wanders off, while Newton's method converges from a prediction.
         conditions = None
         if optima and multipliers is not None:
-            conditions = polish(rounded, Iterate(predict(optima, widths), multipliers, relaxed))
+            conditions = polish(rounded, IpoptIterate(predict(optima, widths), multipliers, relaxed))
         if conditions is None or conditions.kkt_error > FEASIBILITY_TOLERANCE:
             ipopt = Ipopt(_OPTIONS if multipliers is None else {})
             iterate = with_floors_relaxed(ipopt, rounded, point, sizes, multipliers, relaxed)

@@ -21,7 +21,7 @@ from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.clock import expired
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program, sums
 from harvestopt.solvers.certificate.conditions import Conditions
-from harvestopt.solvers.ipopt.call import TOLERANCE, Iterate
+from harvestopt.solvers.ipopt.call import TOLERANCE, IpoptIterate
 from harvestopt.solvers.ipopt.kkt import solve_kkt
 
 _MOST_STEPS = 12
@@ -52,7 +52,7 @@ class _Step(NamedTuple):
     scaled_gradient: Array  # as the linear model predicts it after the step
 
 
-def polish(program: Program, iterate: Iterate) -> Conditions:
+def polish(program: Program, iterate: IpoptIterate) -> Conditions:
     lower, upper = program.variables.lower, program.variables.upper
     now = Conditions(program, np.clip(iterate.point, lower, upper), iterate.multipliers)
     active = _first_active_set(now, iterate.relaxed)

@@ -5,6 +5,10 @@ KKT error of 1e-8. If the polish then leaves more than 1e-7, IPOPT runs again fr
 tighter tolerance. Whether the answer stands is for the certificate to say.
 """
 
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +26,7 @@ from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.costates import adjoint_multipliers
 from harvestopt.solvers.certificate.multipliers import with_least_multipliers
 from harvestopt.solvers.ipopt.barrier import solve_by_windows
-from harvestopt.solvers.ipopt.call import Ending, Ipopt, Iterate
+from harvestopt.solvers.ipopt.call import Ending, Ipopt, IpoptIterate
 from harvestopt.solvers.ipopt.elastic import least_violation
 from harvestopt.solvers.ipopt.judging import Judge
 from harvestopt.solvers.ipopt.modes import MARGIN, Modes, row_sizes, with_margins, with_modes_held
@@ -31,8 +35,9 @@ from harvestopt.solvers.method import Options
 from harvestopt.solvers.numerics.schedule import ELASTIC_KINK_WIDTH, KINK_WIDTHS, kink_widths, predict
 from harvestopt.solvers.restating import INSIDE_LIMIT, RestatingSolver
 from harvestopt.solvers.solver import Appraisal, ModelResults
+from harvestopt.solvers.trace import Trace, outcome_of
 from harvestopt.transcribe.origin import outcomes_of
-from harvestopt.transcribe.reader import Reading, read_problem
+from harvestopt.transcribe.reader import Reading, read_model
 from harvestopt.transcribe.suffixes import fill_suffixes
 
 _MOST_RERUNS = 2
@@ -45,12 +50,19 @@ class _Judged(NamedTuple):
     solved: Conditions  # on the program that IPOPT had
 
 
+class _Task(NamedTuple):
+    program: Program  # smooth, with the modes held
+    point: Array
+    sizes: Array
+    start: Start
+
+
 class IpoptSolver(RestatingSolver):
-    def __init__(self, stage: Stage, options: Options, model: Any = None) -> None:
-        super().__init__(stage, options)
+    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        super().__init__(stage, options, trace)
         self.ipopt = Ipopt(options)
-        self.reading = read_problem(stage.problem, stage.periods) if model is None else Reading(model)
-        self.edited = model is not None
+        self.reading = read_model(stage.model, stage.periods) if pyomo_model is None else Reading(pyomo_model)
+        self.edited, self.trace = pyomo_model is not None, replace(trace, sign=self.reading.sign)
         self.judge, self.modes = Judge(stage, self.reading, edited=self.edited), Modes(stage, self.reading)
 
     def path_in_model(self) -> Path:
@@ -103,7 +115,9 @@ class IpoptSolver(RestatingSolver):
         for _ in range(_MOST_CROSSINGS):
             if crossed is None or expired():
                 break
-            across, crossed = self._given_modes(crossed, Start(start.path, close=True))
+            across, crossed = self._given_modes(
+                crossed, Start(start.path, f"{start.reason}, across a threshold", warm=True)
+            )
             if across.failure or across.objective < attempt.objective:
                 break
             attempt = across
@@ -119,35 +133,59 @@ class IpoptSolver(RestatingSolver):
                 INSIDE_LIMIT * kept_inside * row_sizes(program, point, np.abs(point), program.variables.free)
             )
             program = with_margins(program, margins)
-        attempt, solved = self._solve(program, point, sizes, start)
+        attempt, solved = self._solve(_Task(program, point, sizes, start))
         return attempt, None if attempt.failure else self.modes.crossed(
             program, solved.point, solved.multipliers, sizes
         )
 
-    def _solve(self, program: Program, point: Array, sizes: Array, start: Start) -> _Judged:
-        if (
-            start.stationary
-            and not (result := self._check(program, point, sizes, start.multipliers)).attempt.failure
-        ):
+    def _solve(self, task: _Task) -> _Judged:
+        """Run IPOPT, and then try each recovery in turn until the result is certified."""
+        if task.start.stationary and not (result := self._recorded(self._check, task)).attempt.failure:
             return result
-        result = self._optimise(program, point, sizes, close=start.close)
-        failure = result.attempt.failure
-        if failure and not failure.final and (start.close or program.has_kinks) and not expired():
-            result = self._optimise(program, point, sizes, close=not start.close)
-        attempt = result.attempt
-        if attempt.feasible or (attempt.failure and attempt.failure.final) or expired():
-            return result
+        result = self._recorded(self._optimise, task)
+        for recover in (self._with_the_other_kind_of_start, self._from_the_least_violation):
+            if not result.attempt.failure or result.attempt.failed_for_good or expired():
+                break
+            result = recover(task, result) or result
+        return result
 
+    def _recorded(self, run: Callable[[_Task], _Judged], task: _Task) -> _Judged:
+        with self.trace.timed(task.start.reason) as began:
+            earlier, result = len(self.ipopt.history), run(task)
+        attempt, iterations = result.attempt, len(self.ipopt.history) - earlier
+        self.trace.add(task.start.reason, began, iterations, attempt.objective, outcome_of(attempt))
+        return result
+
+    def _with_the_other_kind_of_start(self, task: _Task, failed: _Judged) -> _Judged | None:
+        """Cold in place of warm. Where there are kinks, warm in place of cold too: it smooths them less."""
+        start = task.start
+        if not (start.warm or task.program.has_kinks):
+            return None
+        other = start.again("started cold" if start.warm else "started warm")._replace(warm=not start.warm)
+        return self._recorded(self._optimise, task._replace(start=other))
+
+    def _from_the_least_violation(self, task: _Task, failed: _Judged) -> _Judged | None:
+        """The path that comes closest to the constraints is a feasible start, or shows which cannot be met."""
+        if failed.attempt.feasible:
+            return None
+        program, point, sizes, start = task
         rounded = program.rounded(program.kink_scales(point, sizes), ELASTIC_KINK_WIDTH)
-        if (closest := least_violation(self.ipopt, rounded, point, sizes, self.modes.threshold_rows)) is None:
-            return result
-        point, violation = closest
+        began, earlier = time.perf_counter(), len(self.ipopt.history)
+        closest = least_violation(self.ipopt, rounded, point, sizes, self.modes.threshold_rows)
+        point, violation = closest or (point, None)
+        outcome = f'misses "{violation.constraint}"' if violation else "feasible" if closest else "undecided"
+        reason = f"{start.reason}, seeking a feasible path"
+        self.trace.add(reason, began, len(self.ipopt.history) - earlier, math.nan, outcome)
+        if closest is None:
+            return None
         if violation is None:
-            return self._optimise(program, point, variable_sizes(rounded, point))
+            feasible = Start(start.path, f"{start.reason}, made feasible")
+            return self._recorded(
+                self._optimise, _Task(program, point, variable_sizes(rounded, point), feasible)
+            )
         without_multipliers = Conditions(rounded, point, np.zeros(len(program.rows.kind)))
         attempt = self.judge(without_multipliers, self.ipopt.history, (point, sizes))
-        attempt.failure = infeasible(self.stage, violation)
-        return _Judged(attempt, without_multipliers)
+        return _Judged(replace(attempt, failure=infeasible(self.stage, violation)), without_multipliers)
 
     def _point(self, start: Path) -> Array:
         """The start, with its modes, the user's own variables at their values, and long sums at theirs."""
@@ -160,8 +198,9 @@ class IpoptSolver(RestatingSolver):
             point[program.rows.state[totals]] += np.nan_to_num(program.values(point, exact=True)[totals])
         return np.clip(point, variables.lower, variables.upper)
 
-    def _check(self, program: Program, point: Array, sizes: Array, given: Array | None) -> _Judged:
+    def _check(self, task: _Task) -> _Judged:
         """Polish the point without the barrier, which would first move away from it."""
+        (program, point, sizes, _), given = task, task.start.multipliers
         program = program.rounded(program.kink_scales(point, sizes), KINK_WIDTHS[-1])
         if given is None or self.kept_inside:
             multipliers = adjoint_multipliers(program, point)
@@ -174,19 +213,21 @@ class IpoptSolver(RestatingSolver):
                 if long_sums.any()
                 else multipliers
             )
-        iterate = Iterate(point, multipliers, program.variables.is_state & (point > 0))
+        iterate = IpoptIterate(point, multipliers, program.variables.is_state & (point > 0))
         conditions = with_least_multipliers(polish(program, iterate))
         return _Judged(self.judge(conditions, [], (point, sizes)), conditions)
 
-    def _optimise(self, whole: Program, point: Array, sizes: Array, *, close: bool = False) -> _Judged:
+    def _optimise(self, task: _Task) -> _Judged:
+        """IPOPT and the polish, with any kinks smoothed ever less."""
+        (whole, point, sizes, _), warm = task, task.start.warm
         measured_at = point, sizes
         scales = whole.kink_scales(*measured_at)
-        widths = kink_widths(KINK_WIDTHS, whole, point, sizes, close=close)
+        widths = kink_widths(KINK_WIDTHS, whole, point, sizes, warm=warm)
         absent = absent_states(whole, point, sizes)
         present = whole.with_bounds(
             np.where(absent, 0, whole.variables.lower), np.where(absent, 0, whole.variables.upper)
         )
-        program, first, widths = self._first_run(present, point, scales, widths, close=close)
+        program, first, widths = self._first_run(present, point, scales, widths, warm=warm)
         conditions, ending = self._refine(program, first)
         optima = [conditions.point]
         for width in widths[1:]:
@@ -195,7 +236,7 @@ class IpoptSolver(RestatingSolver):
             if len(optima) == 1:
                 measured_at = conditions.point, variable_sizes(whole, conditions.point)
                 scales = whole.kink_scales(*measured_at)
-            guess = Iterate(predict(optima, widths), conditions.multipliers, first.relaxed)
+            guess = IpoptIterate(predict(optima, widths), conditions.multipliers, first.relaxed)
             conditions, ending = self._refine(present.rounded(scales, width), guess)
             optima.append(conditions.point)
 
@@ -218,13 +259,13 @@ class IpoptSolver(RestatingSolver):
         return _Judged(attempt, conditions)
 
     def _first_run(
-        self, present: Program, point: Array, scales: list[Array], widths: tuple[float, ...], *, close: bool
-    ) -> tuple[Program, Iterate, tuple[float, ...]]:
+        self, present: Program, point: Array, scales: list[Array], widths: tuple[float, ...], *, warm: bool
+    ) -> tuple[Program, IpoptIterate, tuple[float, ...]]:
         """Also the widths that remain. A wide rounding may leave no feasible path, so narrower ones are then tried."""
-        for skipped in range(0, 1 if close else len(widths[:5]), 2):
+        for skipped in range(0, 1 if warm else len(widths[:5]), 2):
             program = present.rounded(scales, widths[skipped])
             first = solve_by_windows(
-                self.ipopt, program, point, adjoint_multipliers(program, point) if close else None
+                self.ipopt, program, point, adjoint_multipliers(program, point) if warm else None
             )
             if first.ending is not Ending.FAILED:
                 break
@@ -233,7 +274,7 @@ class IpoptSolver(RestatingSolver):
         nearby = [_SHORT_STEP * width] if later and width < KINK_WIDTHS[0] else []
         return program, first, (width, *nearby, *later)
 
-    def _refine(self, program: Program, iterate: Iterate) -> tuple[Conditions, Ending]:
+    def _refine(self, program: Program, iterate: IpoptIterate) -> tuple[Conditions, Ending]:
         """Polish, and while that leaves a residual, run IPOPT again from the iterate."""
         if iterate.ending is not Ending.CONVERGED:
             return Conditions(program, iterate.point, iterate.multipliers), iterate.ending

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.solvers.newton.equations import PENALTY, PINNED, Equations, Step
+from harvestopt.solvers.newton.equations import PENALTY, PINNED, NewtonStep, NewtonSystem
 from harvestopt.solvers.newton.progress import Progress
 from harvestopt.solvers.newton.stack import Iterate, Stack, largest
 from harvestopt.solvers.newton.step import newton_step
@@ -86,17 +86,17 @@ def _linearise(stack: Stack, iterate: Iterate) -> _Linearisation:
     )
 
 
-def _equations(stack: Stack, iterate: Iterate, linear: _Linearisation, error: Array) -> Equations:
+def _equations(stack: Stack, iterate: Iterate, linear: _Linearisation, error: Array) -> NewtonSystem:
     firmness = np.clip(_FIRMNESS / error, _LEAST_PENALTY, PENALTY)[:, None, None]
     penalties, diagonal = linear.active * firmness, np.where(linear.pinned, PINNED, 0.0)
     penalties[:, :-1, : stack.n] = PENALTY
     diagonal[:, 1:, : stack.n] = linear.pinned[:, 1:, : stack.n] * firmness
-    return Equations(
+    return NewtonSystem(
         linear.jacobian, stack.hessian(iterate), diagonal, penalties, linear.gradient, linear.residuals
     )
 
 
-def _moved(stack: Stack, iterate: Iterate, step: Step, pinned: Mask) -> Iterate:
+def _moved(stack: Stack, iterate: Iterate, step: NewtonStep, pinned: Mask) -> Iterate:
     n, variables, move = stack.n, iterate.variables, np.where(pinned | stack.absent, 0, step.move)
     length = 1 / np.maximum(1, largest(move[:, :, :n]))[:, None, None]  # no state moves by more than its size
     moved = variables + length * move * stack.sizes

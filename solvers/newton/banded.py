@@ -8,13 +8,15 @@ import numpy as np
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
 from harvestopt.models.arrays import Array
-from harvestopt.solvers.newton.equations import PENALTY, Equations, Step, shifts_to_try
+from harvestopt.solvers.newton.equations import PENALTY, NewtonStep, NewtonSystem, shifts_to_try
 from harvestopt.solvers.newton.stack import Stack
 
-_ROUNDING = 1e-9  # a shift that only covers what the penalty leaves of the precision
+_LEAST_SHIFT = 1e-9  # a shift that only covers what the penalty leaves of the precision
 
 
-def solve_banded(stack: Stack, equations: Equations, last_shifts: Array, least_shifts: Array) -> Step:
+def solve_banded(
+    stack: Stack, equations: NewtonSystem, last_shifts: Array, least_shifts: Array
+) -> NewtonStep:
     jacobian, penalties, residuals = equations.jacobian, equations.penalties, equations.residuals
     band = _band(stack, equations)
     right = equations.gradient - stack.gradient(jacobian, penalties * residuals)
@@ -24,7 +26,7 @@ def solve_banded(stack: Stack, equations: Equations, last_shifts: Array, least_s
     k, height = band.shape[2:]
     ratios = np.where(np.add.outer(np.arange(k), np.arange(height)) >= k, np.sqrt(stack.discount_factor), 1)
     for path, matrix in enumerate(band):
-        for shift in shifts_to_try(last_shifts[path], max(least_shifts[path], _ROUNDING)):
+        for shift in shifts_to_try(last_shifts[path], max(least_shifts[path], _LEAST_SHIFT)):
             factor = matrix.copy()
             factor[..., 0] += shift
             if not dpbtrf(factor.reshape(-1, height).T, lower=1, overwrite_ab=1)[1]:
@@ -35,10 +37,10 @@ def solve_banded(stack: Stack, equations: Equations, last_shifts: Array, least_s
                 whole, _ = dtbtrs(backward.reshape(-1, height).T, half, "L", "T")
                 move[path], shifts[path] = whole.reshape(-1, k), shift
                 break
-    return Step(move, -penalties * (residuals + stack.row_changes(jacobian, move)), shifts)
+    return NewtonStep(move, -penalties * (residuals + stack.row_changes(jacobian, move)), shifts)
 
 
-def _band(stack: Stack, equations: Equations) -> Array:
+def _band(stack: Stack, equations: NewtonSystem) -> Array:
     """By path, time and variable: that column of the matrix from its diagonal down, as LAPACK keeps it."""
     (paths, times, k), n = equations.gradient.shape, stack.n
     in_jacobian, in_hessian = stack.sections.jacobian_pattern, stack.sections.hessian_pattern

@@ -6,7 +6,7 @@ The slacks are the distances to the bounds, each constraint's surplus s, and its
 violation too. Since any c can be met by some s, v > 0, there is always an interior, even where the constraints leave
 none or cannot hold. Once the price ν exceeds the multipliers, v vanishes with μ (Nocedal & Wright 2006, section 17.2).
 
-Each slack has a dual z, with slack · z = μ at the optimum. Eliminating both gives `Equations` (section 19.3).
+Each slack has a dual z, with slack · z = μ at the optimum. Eliminating both gives `NewtonSystem` (section 19.3).
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.solvers.newton.active_set import LEAST_SURVIVAL
-from harvestopt.solvers.newton.equations import PENALTY, PINNED, Equations, Step
+from harvestopt.solvers.newton.equations import PENALTY, PINNED, NewtonStep, NewtonSystem
 from harvestopt.solvers.newton.stack import Iterate, Stack
 
 _MOST_PUSH = 1e-2  # of a size or a range: how far inside its bounds a start is put
@@ -114,7 +114,7 @@ class Barrier:
 
     def equations(
         self, stack: Stack, point: Point, values: Array, jacobian: Array, gradient: Array, barrier: Array
-    ) -> Equations:
+    ) -> NewtonSystem:
         ratios = point.duals / point.slacks
         diagonal = np.broadcast_to(PINNED * stack.fixed, gradient.shape).copy()
         diagonal[:, :, self.below] += ratios[:, :, self.lower]
@@ -127,9 +127,9 @@ class Barrier:
             centres = barrier / point.duals[:, :, self.violation] - barrier / point.duals[:, :, self.surplus]
             residuals[:, :, self.constraints] += np.where(self.applies, centres, 0)
         gradient = self.with_bounds(gradient, barrier * self.exists / point.slacks)
-        return Equations(jacobian, stack.hessian(point.iterate), diagonal, penalties, gradient, residuals)
+        return NewtonSystem(jacobian, stack.hessian(point.iterate), diagonal, penalties, gradient, residuals)
 
-    def direction(self, point: Point, step: Step, barrier: Array) -> Point:
+    def direction(self, point: Point, step: NewtonStep, barrier: Array) -> Point:
         """The step, with the changes in the slacks and their duals that go with it."""
         move, prices = np.where(self.immobile, 0, step.move), step.multipliers[:, :, self.constraints]
         bounds, elastic = slice(self.surplus.start), slice(self.surplus.start, None)

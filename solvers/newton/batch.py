@@ -12,12 +12,12 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.nlp.stagewise import as_multipliers, as_point
-from harvestopt.models.parsed.equations import problem_series
 from harvestopt.models.parsed.horizon import shown_periods, solved_periods, truncation_error
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.parsed.timeline import Path
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.models.simulation.run import shown_outcomes
+from harvestopt.models.tolerances import NEGLIGIBLE
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.costates import shadow_prices
 from harvestopt.solvers.certificate.multipliers import with_least_multipliers
@@ -38,7 +38,6 @@ _TOLERANCE = 1e-11  # about what a step can resolve
 _MOST_STEPS = 120  # a problem that needs more is left to `solve`
 _PILOT_SPACING = 12  # of the first batch, every so many start from a constant harvest
 _EMPTY = 1e-7  # of the initial stock
-_ROUNDING = 1e-9  # of the objective: a result may be so far below the best constant
 
 
 class Optimum(NamedTuple):
@@ -51,13 +50,13 @@ class BatchSolver:
 
     def __init__(self, base: Problem, varied: Iterable[str], size: int) -> None:
         self.base, self.size = base, size
-        self.inputs = list(dict.fromkeys([*problem_series(base), *varied]))
+        self.inputs = list(dict.fromkeys([*model_of(base).series, *varied]))
         self.kernels: dict[tuple[Tree, ...], Kernel] = {}
         self.interpreters: dict[tuple[Tree, ...], Interpreter] = {}
 
     @property
     def batch_size(self) -> int:
-        return max(1, _BATCH_PERIODS // solved_periods(self.base))
+        return max(1, _BATCH_PERIODS // solved_periods(model_of(self.base)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BatchSolver, (self.base, self.inputs, self.size)
@@ -72,8 +71,9 @@ class BatchSolver:
         """
         alike: dict[tuple[float, float, bytes], list[int]] = {}
         for number, problem in enumerate(problems):
+            model = model_of(problem)
             bounds = (
-                Layout(problem).bounds_over(solved_periods(problem)).tobytes() if problem._bounds else b""
+                Layout(model).bounds_over(solved_periods(model)).tobytes() if model.equations.bounds else b""
             )
             alike.setdefault((problem.horizon, problem.discount_factor, bounds), []).append(number)
         optima: list[Optimum | None] = [None] * len(problems)
@@ -99,7 +99,7 @@ class BatchSolver:
 
 class _BatchStage(Stage):
     def __init__(self, solver: BatchSolver, problem: Problem) -> None:
-        super().__init__(problem, solved_periods(problem))
+        super().__init__(model := model_of(problem), solved_periods(model))
         self.solver, self.copies = solver, solver.size
         self.kernels, self.interpreters = solver.kernels, solver.interpreters
         self.data_names, self.data = [*solver.inputs, "t"], self.data_of(problem)
@@ -147,7 +147,7 @@ class _Batches:
         )
         for k, optimum in self._certified(optima, data[done]):
             number, path = done[k], Path(optima.variables[k, :, :n], optima.variables[k, :-1, n:])
-            unbeaten = optimum.objective >= at_least[number] - _ROUNDING * abs(optimum.objective)
+            unbeaten = optimum.objective >= at_least[number] - NEGLIGIBLE * abs(optimum.objective)
             if unbeaten and not self._needs_search(
                 problems[number], path, optima.costates[k], increasing[number]
             ):
@@ -177,7 +177,7 @@ class _Batches:
     def _certified(self, optima: Known, data: Array) -> Iterator[tuple[int, Optimum]]:
         """It also fills in the costates of the initial states."""
         stage, (_, variables, costates, prices) = self.stage, optima
-        problem, n, shown = stage.problem, stage.state_count, shown_periods(stage.problem)
+        model, n, shown = stage.model, stage.state_count, shown_periods(stage.model)
         program = written_program(stage, variables[:, 0, :n], data)
         point = as_point(Path(variables[:, :, :n], variables[:, :-1, n:]))
         conditions = Conditions(program, point, as_multipliers(program, costates, prices))
@@ -200,10 +200,7 @@ class _Batches:
         )
         tables = np.concatenate([part[:, : shown + 1] for part in parts], axis=2) + 0.0
         for k in np.flatnonzero(certified_copies(conditions, claimed)):
-            if (
-                math.isfinite(problem.horizon)
-                or truncation_error(outcomes[k, :, -1], problem.discount_factor)[1]
-            ):
+            if math.isfinite(model.horizon) or truncation_error(outcomes[k, :, -1], model.discount_factor)[1]:
                 yield int(k), Optimum(float(conditions.objective[k]), tables[k])
 
     def _needs_search(self, problem: Problem, path: Path, costates: Array, increasing: bool) -> bool:

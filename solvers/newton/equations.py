@@ -42,7 +42,7 @@ SHIFTS = (
 )
 
 
-class Equations(NamedTuple):
+class NewtonSystem(NamedTuple):
     jacobian: Array
     hessian: Array
     diagonal: Array  # Σ
@@ -51,7 +51,7 @@ class Equations(NamedTuple):
     residuals: Array  # r
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """NaN for a path on which no shift helps."""
 
     move: Array

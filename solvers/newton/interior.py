@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
+from harvestopt.models.tolerances import CANCELLATION
 from harvestopt.solvers.newton.barrier import Barrier, Point
 from harvestopt.solvers.newton.equations import SHIFTS
 from harvestopt.solvers.newton.progress import Progress
@@ -28,14 +29,13 @@ _MOST_HALVINGS = 12
 _SHORT_STEP = 0.1  # of the longest that the bounds allow
 _ARMIJO, _FILTER_MARGIN = 1e-4, 1e-5
 _NEARLY_FEASIBLE = 1e-4  # below it, a step that promises a gain must bring one
-_ROUNDING = 1e-13  # of the objective
 # The filter's limit on the residuals: the larger of twice those at the start, so much for each row, and this in all.
 _RESIDUAL_PER_ROW, _LEAST_RESIDUAL_LIMIT = 1e-3, 0.3
 _NEGATIVE = 1e-9  # of a stock's size
 _RUNAWAY = 1e12  # times a variable's size
 
 
-class Ending(NamedTuple):
+class InteriorResult(NamedTuple):
     iterate: Iterate
     on_bounds: Iterate  # the same, put onto the bounds that seem active
     done: Mask
@@ -64,7 +64,7 @@ class _Paths:
 
 def follow_central_path(
     stack: Stack, start: Iterate, barriers: tuple[float, float], price: float, progress: Progress
-) -> Ending:
+) -> InteriorResult:
     """From the first μ to the last. It starts again whenever a stock turns out to need a barrier."""
     while not (ending := _follow(stack, Barrier(stack, price), start, barriers, progress)):
         pass
@@ -73,7 +73,7 @@ def follow_central_path(
 
 def _follow(
     stack: Stack, problem: Barrier, start: Iterate, barriers: tuple[float, float], progress: Progress
-) -> Ending | None:
+) -> InteriorResult | None:
     (first, last), count, whole = barriers, len(start.variables), stack
     point, values = problem.start(stack, start, first)
     limit = np.maximum(2 * _total(problem.residuals(stack, point, values)), _LEAST_RESIDUAL_LIMIT)
@@ -120,7 +120,7 @@ def _follow(
                 gradient[going],
             )
         _step(stack, problem, paths, jacobian, gradient)
-    return Ending(
+    return InteriorResult(
         final.iterate, problem.on_active_bounds(whole, final, ratios), done, problem.is_violated(final)
     )
 
@@ -195,7 +195,7 @@ def _line_search(
 
     multipliers = point.multipliers
     residual, objective, correction = measures(point, paths.values)
-    noise = _ROUNDING * (np.abs(objective) + stack.weights.sum())
+    noise = CANCELLATION * (np.abs(objective) + stack.weights.sum())
     for _ in range(_MOST_HALVINGS + 1):
         trial = problem.moved(stack, point, direction, lengths, dual_lengths)
         values = stack.values(trial.variables)

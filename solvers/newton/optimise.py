@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
+from harvestopt.models.tolerances import NEGLIGIBLE
 from harvestopt.solvers.newton.active_set import converge
 from harvestopt.solvers.newton.interior import FIRST_BARRIER, follow_central_path
 from harvestopt.solvers.newton.progress import Progress
@@ -13,7 +14,6 @@ from harvestopt.solvers.newton.stack import Iterate, Stack
 PRICE = 1e4  # of a violation, in the scaled units: more than nearly any multiplier
 _BARRIERS = (1e-8, 1e-11, 1e-14)  # at each, the active set is tried; the last needs a precise stack
 _FAR = 1e-4  # a larger residual is no improvement on the interior point
-_ROUNDING = 1e-9  # of the objective: a result may be so far below its start
 
 
 class Optimised(NamedTuple):
@@ -36,7 +36,7 @@ def optimise(
     result, done, _ = converge(stack, start, tol, progress)
     if np.isfinite(at_least).any():
         earned = stack.objective(stack.values(result.variables))
-        done &= earned >= at_least - _ROUNDING * np.abs(at_least)
+        done &= earned >= at_least - NEGLIGIBLE * np.abs(at_least)
     if done.all() or progress.must_stop():
         return Optimised(result, done, np.zeros_like(done))
     rest = ~done

@@ -15,7 +15,7 @@ from scipy.linalg.lapack import dpotrf
 
 from harvestopt.models.arrays import Array, Indices
 from harvestopt.models.clock import checkpoint
-from harvestopt.solvers.newton.equations import Equations, Step, shifts_to_try
+from harvestopt.solvers.newton.equations import NewtonStep, NewtonSystem, shifts_to_try
 from harvestopt.solvers.newton.stack import Stack
 
 _SPARSE = 0.06  # the share of its entries below which a matrix multiplies quicker as a sparse one
@@ -51,7 +51,9 @@ class _Transposed:
         return self._matrix
 
 
-def solve_by_riccati(stack: Stack, equations: Equations, last_shifts: Array, least_shifts: Array) -> Step:
+def solve_by_riccati(
+    stack: Stack, equations: NewtonSystem, last_shifts: Array, least_shifts: Array
+) -> NewtonStep:
     n, recursion = stack.n, _Recursion(stack)
     penalties, residuals = equations.penalties.copy(), equations.residuals
     penalties[:, :, :n] = 0  # the dynamics hold exactly
@@ -60,7 +62,7 @@ def solve_by_riccati(stack: Stack, equations: Equations, last_shifts: Array, lea
     move, shifts = np.full(right.shape, np.nan), np.full(len(right), np.nan)
     of_dynamics = np.zeros((*right.shape[:2], n))
     for path in range(len(right)):
-        own = Equations._make(part[path] for part in condensed)
+        own = NewtonSystem._make(part[path] for part in condensed)
         for shift in shifts_to_try(last_shifts[path], least_shifts[path]):
             if periods := recursion.backward(own, shift):
                 move[path], of_dynamics[path] = recursion.forward(own, periods)
@@ -68,7 +70,7 @@ def solve_by_riccati(stack: Stack, equations: Equations, last_shifts: Array, lea
                 break
     multipliers = -penalties * (residuals + stack.row_changes(equations.jacobian, move))
     multipliers[:, :, :n] = of_dynamics
-    return Step(move, multipliers, shifts)
+    return NewtonStep(move, multipliers, shifts)
 
 
 class _Recursion:
@@ -81,10 +83,10 @@ class _Recursion:
         self.mirrored = np.flatnonzero(i != j)
         self.places = i * self.k + j, (j * self.k + i)[self.mirrored]
 
-    def backward(self, equations: Equations, shift: float) -> list[_Period] | None:
+    def backward(self, equations: NewtonSystem, shift: float) -> list[_Period] | None:
         n, k, periods = self.n, self.k, []
         hessian, gradient = np.zeros((n, n)), np.zeros(n)
-        for own in map(Equations._make, zip(*(part[::-1] for part in equations), strict=True)):
+        for own in map(NewtonSystem._make, zip(*(part[::-1] for part in equations), strict=True)):
             checkpoint()
             dynamics = self.dynamics(own.jacobian)
             hessian, gradient = self.discount_factor * hessian, self.discount_factor * gradient
@@ -111,7 +113,7 @@ class _Recursion:
             ) / 2  # an unstable stock would amplify what rounding leaves of a difference
         return periods[::-1]
 
-    def forward(self, equations: Equations, periods: list[_Period]) -> tuple[Array, Array]:
+    def forward(self, equations: NewtonSystem, periods: list[_Period]) -> tuple[Array, Array]:
         """The move, and the change in the multipliers of the dynamics."""
         n = self.n
         move, multipliers = np.zeros((len(periods), self.k)), np.zeros((len(periods), n))

@@ -28,9 +28,10 @@ from harvestopt.solvers.newton.step import with_fitted_multipliers
 from harvestopt.solvers.numerics.schedule import ELASTIC_KINK_WIDTH, predict
 from harvestopt.solvers.search.findings import beats
 from harvestopt.solvers.stagewise import StagewiseSolver
+from harvestopt.solvers.trace import Trace
 
 _MOST_ITERATIONS = 2000
-_CLOSE_BARRIER = 1e-7  # from a start that is near an optimum
+_WARM_BARRIER = 1e-7  # from a start that is near an optimum
 _KINK_NOISE = 1e-16  # over the width of a kink: what rounding leaves in a gradient there
 _LAST_ELASTIC_BARRIER = 1e-10
 _MOST_RESCALINGS = 2
@@ -42,27 +43,27 @@ _DEARER = 1e4  # times the price of a violation, once the constraints are known 
 class NewtonSolver(StagewiseSolver):
     method = METHOD
 
-    def __init__(self, stage: Stage, options: Options, model: Any = None) -> None:
-        super().__init__(stage, options)
+    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        super().__init__(stage, options, trace)
         self.limit_iterations(_MOST_ITERATIONS)
 
-    def climb(self, start: Start) -> Attempt:
-        attempt = _Climb(self, start).run()
+    def run(self, start: Start) -> Attempt:
+        attempt = _NewtonClimb(self, start).run()
         if attempt.failed_unexplained and attempt.failure and len(attempt.history) >= self.max_iter:
             attempt.failure = self.stopped(attempt.failure, final=False)
         return attempt
 
 
-class _Climb:
+class _NewtonClimb:
     """From one start."""
 
     def __init__(self, solver: NewtonSolver, start: Start) -> None:
         stage, program, point = solver.stage, solver.program, as_point(start.path)
         self.solver, self.stage, self.progress = solver, stage, Progress(solver.max_iter)
-        self.barrier = _CLOSE_BARRIER if start.close else FIRST_BARRIER
+        self.barrier = _WARM_BARRIER if start.warm else FIRST_BARRIER
         self.sizes = variable_sizes(program, point)
         self.scales = program.kink_scales(point, self.sizes)
-        self.widths = solver.widths(point, self.sizes, close=start.close)
+        self.widths = solver.widths(point, self.sizes, warm=start.warm)
         rows = stage.rows(Path(start.path.states, np.clip(start.path.controls, *stage.bounds)))[None]
         self.stack = Stack(stage, rows, self._by_time(self.sizes)[:, :1], self._rounded(self.widths[0]))
         self.absent = np.zeros(len(point), bool)
@@ -143,7 +144,7 @@ class _Climb:
             stack = stack.rescaled(rows, self._by_time(np.fmax(sizes, _LEAST_SIZE * self.sizes)))
             stack.precise = True
             start, tol = stack.priced(iterate.variables, *prices), self._tol(self.widths[-1])
-            iterate = optimise(stack, start, tol, self.progress, barrier=_CLOSE_BARRIER).iterate
+            iterate = optimise(stack, start, tol, self.progress, barrier=_WARM_BARRIER).iterate
             attempt, rough = self._judged(stack, iterate), False
         return attempt
 

@@ -39,7 +39,7 @@ class Stack:
 
     def __init__(self, stage: Stage, rows: Array, sizes: Array, widths: Sequence[Array]) -> None:
         self.sections, self.widths = stage.sections, widths
-        self.discount_factor, self.weights = stage.problem.discount_factor, stage.weights
+        self.discount_factor, self.weights = stage.model.discount_factor, stage.weights
         n = self.n = stage.state_count
         k = self.k = n + stage.control_count
         self.data, self.sizes = rows[:, :, k:], sizes

@@ -4,7 +4,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.solvers.newton.banded import solve_banded
-from harvestopt.solvers.newton.equations import PENALTY, PINNED, Equations, Step
+from harvestopt.solvers.newton.equations import PENALTY, PINNED, NewtonStep, NewtonSystem
 from harvestopt.solvers.newton.riccati import solve_by_riccati
 from harvestopt.solvers.newton.stack import Iterate, Stack
 
@@ -17,8 +17,8 @@ _SLACK_WEIGHT, _MULTIPLIER_WEIGHT = 3e-3, 1e-3
 
 
 def newton_step(
-    stack: Stack, equations: Equations, last_shifts: Array, least_shifts: Array | None = None
-) -> Step:
+    stack: Stack, equations: NewtonSystem, last_shifts: Array, least_shifts: Array | None = None
+) -> NewtonStep:
     solve = solve_banded if stack.k <= _MOST_FOR_A_BAND and not stack.precise else solve_by_riccati
     return solve(
         stack, equations, last_shifts, np.zeros_like(last_shifts) if least_shifts is None else least_shifts
@@ -34,7 +34,7 @@ def with_fitted_multipliers(stack: Stack, variables: Array) -> Iterate:
         slacks = np.where(stack.inequality, np.fmax(stack.values(variables), 0), 0)
         penalties[:] = (stack.inequality | stack.equality) / (_SLACK_WEIGHT * slacks**2 + _MULTIPLIER_WEIGHT)
     penalties[:, :-1, : stack.n] = PENALTY
-    equations = Equations(
+    equations = NewtonSystem(
         jacobian,
         hessian=np.zeros((*variables.shape[:2], len(stack.sections.hessian_pattern.i))),
         diagonal=np.broadcast_to(weights + PINNED * stack.fixed, variables.shape),

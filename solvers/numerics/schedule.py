@@ -46,10 +46,10 @@ def windows(periods: int, discount_factor: float, *, to_the_end: bool = False) -
 
 
 def kink_widths(
-    widths: tuple[float, ...], program: Program, point: Array, sizes: Array, *, close: bool
+    widths: tuple[float, ...], program: Program, point: Array, sizes: Array, *, warm: bool
 ) -> tuple[float, ...]:
     """From a start that is close to an optimum, only those that hardly change it: a wide one would lose it."""
-    if not (program.has_kinks and close):
+    if not (program.has_kinks and warm):
         return widths if program.has_kinks else widths[-1:]
     scales = program.kink_scales(point, sizes)
     exact, moving = program.values(point, exact=True), program.rows.state >= 0

@@ -14,12 +14,12 @@ from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.parsed.thresholds import Threshold, ties_of
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.replay import onto_threshold
+from harvestopt.models.tolerances import ROUNDING
 
 _LEAST_PATHS, _MOST_PATHS = 12, 6000
 _LEAST_SHARE = 0.03  # of the first period's paths, for periods that weigh next to nothing
 _HOPELESS = -1e200  # behind the leader; the cap keeps current values from overflowing
-_ROUNDING = 1e-12  # of a constraint's sides
-_NEARLY_EQUAL = 0.02  # likewise; a lattice cannot meet an equality
+_NEARLY_EQUAL = 0.02  # of a constraint's sides; a lattice cannot meet an equality
 _CONTENDERS = 20  # for each path that goes on: how many of the best compete for the finer cells
 _REFINEMENTS = (4, 16)  # of the cells along each axis
 _FEW_PATHS = 100  # too few to spend on the finest cells
@@ -44,7 +44,7 @@ def beam_search(
     ties = ties_of(stage.equations.thresholds)[:_MOST_TIES] if stage.continuous.any() else []
     if ties:  # no lattice meets h == h[t-1], so each such equality gets a level of its own
         levels = np.concatenate([levels, levels[[0] * len(ties)]])
-    n, discount, count = stage.state_count, stage.problem.discount_factor, len(levels)
+    n, discount, count = stage.state_count, stage.model.discount_factor, len(levels)
     capacities = np.clip(steps / count * shares_of_effort(stage), _LEAST_PATHS, _MOST_PATHS).astype(int)
     capacities = capacities[: levels.shape[1]]
     width = n + stage.control_count
@@ -114,7 +114,7 @@ def _violation(stage: Stage, rows: Array, states: Array, t: int) -> Array:
             for relation, low, high in zip(requirement.relations, lows.T, highs.T, strict=True):
                 sides = np.abs(low) + np.abs(high)
                 gap = (low - high) / (np.max(sides, where=np.isfinite(sides), initial=0) + TINY)
-                gap = np.abs(gap) - _NEARLY_EQUAL if relation.comparison == "==" else gap - _ROUNDING
+                gap = np.abs(gap) - _NEARLY_EQUAL if relation.comparison == "==" else gap - ROUNDING
                 np.maximum(violation, np.nan_to_num(gap, nan=2), out=violation)
     return violation
 

@@ -9,7 +9,7 @@ from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.naming import by_member
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.models.simulation.run import Run
 from harvestopt.models.simulation.simulate import Series, control_table, read_controls
 from harvestopt.solvers.search.starts import Starts
@@ -38,7 +38,7 @@ def read_guess(problem: Problem, guess: Any) -> Guess | None:
     try:
         return Guess(read_controls(problem, guess, "guess"), None)
     except ProblemError:  # a path for other years is still a start
-        paths = by_member(problem, guess, "guess", fields.number_or_series, takes_lists=True)
+        paths = by_member(model_of(problem), guess, "guess", fields.number_or_series, takes_lists=True)
         return Guess(read_controls(problem, paths, "guess"), None)
 
 

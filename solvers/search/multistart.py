@@ -1,4 +1,4 @@
-"""Run a local method from one start after another, so as to end at the best optimum and not merely the nearest.
+"""The starts that a local method is given, so as to end at the best optimum and not merely the nearest.
 
 A user's guess picks its own optimum. Otherwise the first start is the best constant harvest. Where the equations have
 increasing returns, a quick beam search then looks for another course. Where there is a sign of other optima, thorough
@@ -6,17 +6,14 @@ beams follow, and then changes to the timing of pulses or to the discrete contro
 were asked for or none has worked.
 """
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from harvestopt.models.clock import OutOfTime, checkpoint
 from harvestopt.models.parsed.timeline import Path
-from harvestopt.solvers.attempt import Attempt, Start
+from harvestopt.solvers.attempt import Start
 from harvestopt.solvers.errors import InfeasibleError
 from harvestopt.solvers.method import Breadth
 from harvestopt.solvers.search.findings import Findings, beats
@@ -30,92 +27,53 @@ from harvestopt.solvers.solver import Solver
 
 _MOST_RETRIES = 6
 _ENOUGH_INFEASIBLE = 3
-log = logging.getLogger("harvestopt")
-
-Helper = Callable[[Start], Start | None]  # a start from another method, given one of our own
 
 
-class Search:
-    def __init__(
-        self, solver: Solver, starts: Starts, findings: Findings, rescuers: Sequence[Helper]
-    ) -> None:
-        self.solver, self.starts, self.findings, self.rescuers = solver, starts, findings, rescuers
-        self.stage = starts.stage
+class Multistart:
+    """Which start comes next depends on the findings, so each is to be tried before the next is asked for."""
 
-    def run(self, count: int, guess: Start | None, second: Helper | None) -> None:
-        """`count` is the least number of starts, and `second` gives a further one if more than one is asked for."""
-        with suppress(OutOfTime):
-            for number, start in enumerate(self._sequence(count, guess, second), 1):
-                checkpoint()
-                if number > 1:
-                    log.info("start %d%s", number, f" of {count}" if number <= count else "")
-                attempt = self._try(start, rescued=number == 1)
-                if attempt.failure and attempt.failure.final:
-                    return
+    def __init__(self, solver: Solver, starts: Starts, findings: Findings) -> None:
+        self.solver, self.starts, self.findings, self.stage = solver, starts, findings, starts.stage
 
-    def _try(self, start: Start, *, rescued: bool) -> Attempt:
-        """A method may leave a good start for a poorer optimum, so it is then held closer to that start."""
-        findings, appraisal = self.findings, self.solver.appraise(start.path)
-        leads = appraisal.feasible and appraisal.objective >= findings.most_earned()
-        findings.note_start(start.path, appraisal)
-
-        def fell_short() -> bool:
-            final = attempt.failure and attempt.failure.final
-            return leads and not final and beats(appraisal.objective, findings.incumbent())
-
-        attempt = self._improve(start)
-        if fell_short() and not (start.close or attempt.failure):
-            attempt = self._improve(start := start._replace(close=True))
-        for rescue in self.rescuers:
-            promising = (
-                attempt.failed_unexplained
-                and attempt.feasible
-                and beats(attempt.objective, findings.incumbent())
-            )
-            if promising and not rescued:
-                start = Start(attempt.path, close=True)
-            if (promising or (rescued and attempt.failed_unexplained) or fell_short()) and (
-                other := rescue(start)
-            ):
-                attempt = self._improve(other)
-        return attempt
-
-    def _improve(self, start: Start) -> Attempt:
-        attempt = self.solver.improve(start)
-        attempt.helpers |= start.helpers
-        self.findings.attempts.append(attempt)
-        return attempt
-
-    def _sequence(self, count: int, guess: Start | None, second: Helper | None) -> Iterator[Start]:
+    def in_turn(
+        self, count: int, guess: Start | None, second: Callable[[Start], Start | None] | None
+    ) -> Iterator[Start]:
+        """At least `count`. If that is more than one, `second` makes a further start from the constant harvest."""
         starts, findings = self.starts, self.findings
         if guess:
             yield guess
-        if guess and guess.close and count == 1 and findings.certified and self._is_settled():
+        if guess and guess.warm and count == 1 and findings.certified and self._is_settled():
             findings.breadth = Breadth.GUESS
             yield from discrete_moves(self.solver, starts, findings)
             return
-        constant = Start(starts.simulated(starts.survey.best))
+        constant = Start(starts.simulated(starts.survey.best), "the best constant harvest")
         if count > 1 or not findings.certified or self._would_lead(constant.path):
             yield constant
         if count == 1 and not self._has_other_optima() and self._returns.increasing[0]:
-            findings.breadth, best = Breadth.QUICK, findings.leader()
-            if path := quick_look(
-                self.stage, starts.survey, best.path, best.shadow_prices, self.solver.allowed
-            ):
-                yield Start(path, close=True)
+            yield from self._quick_search()
         if count > 1 or self._has_other_optima():
-            findings.breadth = Breadth.THOROUGH
-            yield from thorough_beams(self.solver, starts.survey, findings)
-            if self.stage.discrete:
-                yield from discrete_moves(self.solver, starts, findings)
-            else:
-                yield from timing_moves(self.solver, findings)
+            yield from self._thorough_search()
         if count > 1 and second and (start := second(constant)):
             yield start
         varied = starts.varied(findings.incumbent)
         yield from islice(varied, max(0, count - len(findings.attempts)))
         while len(findings.attempts) < _MOST_RETRIES and not self._is_settled():
             yield next(varied)
+
+    def _quick_search(self) -> Iterator[Start]:
+        self.findings.breadth, best = Breadth.QUICK, self.findings.leader()
+        if path := quick_look(
+            self.stage, self.starts.survey, best.path, best.shadow_prices, self.solver.allowed
+        ):
+            yield Start(path, "a quick beam search", warm=True)
+
+    def _thorough_search(self) -> Iterator[Start]:
+        self.findings.breadth = Breadth.THOROUGH
+        yield from thorough_beams(self.solver, self.starts.survey, self.findings)
+        if self.stage.discrete:
+            yield from discrete_moves(self.solver, self.starts, self.findings)
+        else:
+            yield from timing_moves(self.solver, self.findings)
 
     def _would_lead(self, path: Path) -> bool:
         appraisal = self.solver.appraise(path)

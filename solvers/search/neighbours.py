@@ -42,7 +42,7 @@ def discrete_moves(solver: Solver, starts: Starts, findings: Findings) -> Iterat
             ranked = [entry for entry in ranked if entry[0].feasible and beats(entry[0].objective, before)]
         plans = filter(is_new, (plan for appraisal, plan in ranked if not appraisal.discrete_violation))
         for plan in islice(plans, max(2, _PERIODS_SOLVED // stage.periods)):
-            yield Start(plan)
+            yield Start(plan, "another choice of a discrete control")
             if (best := findings.incumbent()) and beats(best.objective, before):
                 path = best.path
                 break

@@ -12,6 +12,7 @@ import numpy as np
 from harvestopt.models.arrays import TINY, Array, Indices, Mask
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.indexed.names import by_indexed_name
+from harvestopt.models.tolerances import NEGLIGIBLE
 
 _SWING = 0.4  # of a control's range on the path
 _LEAST_SWING = 1e-3  # of its size, so that rounding in a level path is no swing
@@ -22,7 +23,6 @@ _POINTS = 13  # on a line
 _MOST_VARIED = 60  # the cost grows with their number times the size of the equations
 _LINES, _LEAST_BASES = 40, 4
 _NOTICEABLE, _STEP = 1e-3, 6e-3  # second differences; those of a jump over the whole range are 1
-_ROUNDING = 1e-9  # of an output
 
 
 def is_pulsed(controls: Array) -> bool:
@@ -69,7 +69,7 @@ def returns_of(stage: Stage, visited: Array, box: Array, data: Array) -> Returns
     steps = np.minimum(convex[..., :-2, :], np.maximum(concave[..., 1:-1, :], concave[..., 2:, :]))
 
     in_rewards = bends[..., n:]
-    if stage.problem.terminal_reward:
+    if stage.equations.has_terminal_reward:
         in_rewards = np.concatenate([in_rewards, _bends(along_lines(stage.terminal.exact(flat)))], axis=-1)
 
     def anywhere(signs: Mask) -> Mask:
@@ -87,7 +87,7 @@ def returns_of(stage: Stage, visited: Array, box: Array, data: Array) -> Returns
 
 def _varied(stage: Stage) -> Indices:
     """The states and controls to draw lines along. Of very many, it is a spread of each indexed name's members."""
-    names = [*stage.problem.states, *stage.problem.controls]
+    names = [*stage.model.states, *stage.model.controls]
     if len(names) <= _MOST_VARIED:
         return np.arange(len(names))
     groups = by_indexed_name(names).values()
@@ -125,6 +125,6 @@ def _bends(outputs: Array) -> Array:
     outputs = np.where(np.isfinite(outputs), outputs, np.nan)
     rises = np.diff(outputs, axis=-2)
     changes = np.diff(rises, axis=-2)
-    changes = np.where(np.abs(changes) > _ROUNDING * np.abs(outputs[..., 1:-1, :]), changes, 0)
+    changes = np.where(np.abs(changes) > NEGLIGIBLE * np.abs(outputs[..., 1:-1, :]), changes, 0)
     size = np.fmax(np.abs(rises), 0).sum(axis=-2, keepdims=True).max(axis=(1, 2), keepdims=True) + TINY
     return changes / size

@@ -46,13 +46,18 @@ class Starts:
         stage = self.stage
         if not stage.equations.modes:  # a flat path says nothing of the modes that its controls lead to
             flat = np.tile(stage.initial, (stage.periods + 1, 1))
-            yield Start(Path(flat, self.simulated(self.survey.best).controls))
+            yield Start(Path(flat, self.simulated(self.survey.best).controls), "a flat path")
         for number in count():
             if (best := incumbent()) and number % 2:
                 varied = self.simulated(self._shifted(best.path.controls))
-                yield Start(varied, close=is_pulsed(best.path.controls), helpers=best.helpers)
+                yield Start(
+                    varied,
+                    "the best plan, shifted in time",
+                    warm=is_pulsed(best.path.controls),
+                    helpers=best.helpers,
+                )
             else:
-                yield Start(self.simulated(self._scattered()))
+                yield Start(self.simulated(self._scattered()), "a random plan")
 
     def _scattered(self) -> Array:
         """Random levels, each held for a random while, drawn towards the best constant until the stock survives."""

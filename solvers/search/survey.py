@@ -121,7 +121,7 @@ def control_groups(stage: Stage) -> list[list[int]]:
     groups: dict[object, list[int]] = {}
     ranges = np.array([stage.lower, stage.upper]) - stage.origin
     kinds = np.sign(ranges) + np.isinf(ranges) * 2
-    for j, (name, bounds) in enumerate(stage.problem.controls.items()):
+    for j, (name, bounds) in enumerate(stage.model.controls.items()):
         alike = (stem(name) if stem(name) != name else bounds, *kinds[:, j], j in stage.discrete)
         groups.setdefault(alike if stage.control_count > FEW_CONTROLS else j, []).append(j)
     return sorted(groups.values(), key=lambda group: group[0] in stage.discrete)

@@ -46,7 +46,7 @@ def timing_moves(solver: Solver, findings: Findings) -> Iterator[Start]:
 
     while (best := findings.incumbent()) and is_affordable(best):
         for plan in _plans_near(solver, best):
-            yield Start(plan, close=True, helpers=best.helpers)
+            yield Start(plan, "another timing of the harvests", warm=True, helpers=best.helpers)
             if beats(findings.leader().objective, best) or not is_affordable(best):
                 break
         else:
@@ -106,7 +106,7 @@ def _switched(stage: Stage, controls: Array) -> Iterator[_Change]:
         set(each.comparison[1:]) for each in stage.equations.thresholds if isinstance(each.comparison, tuple)
     ]
     columns = [
-        j for j, name in enumerate(stage.problem.controls) if {name, 0.0} in compared and controls[:, j].any()
+        j for j, name in enumerate(stage.model.controls) if {name, 0.0} in compared and controls[:, j].any()
     ]
     for t, j in islice(
         product(range(len(controls)), columns), _MOST_RANKED if stage.control_count > 1 else 0

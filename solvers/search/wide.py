@@ -9,6 +9,7 @@ import numpy as np
 from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.parsed.timeline import Path
+from harvestopt.models.tolerances import NEGLIGIBLE
 from harvestopt.solvers.attempt import Attempt, Start
 from harvestopt.solvers.search.beam import beam_search, shares_of_effort
 from harvestopt.solvers.search.findings import Findings, beats
@@ -34,7 +35,6 @@ _PATHS_PER_LEVEL = 8
 _LEAST_LEVELS, _MOST_LEVELS = 5, 201
 _MOST_ROUNDS = 5
 _ON_THE_WAY = (0.1, 0.3, 0.6, 0.9)
-_ROUNDING = 1e-9  # of the objective
 
 
 class _Effort(NamedTuple):
@@ -61,7 +61,7 @@ def quick_look(
     line = [path.controls + share * (optimum.controls - path.controls) for share in _ON_THE_WAY]
     between = [Path(stage.forward(controls)[0], controls) for controls in line]
     objectives = np.array([stage.rewards(each) for each in (path, *between, optimum)]) @ stage.weights
-    if not np.isfinite(objectives[0]) or (np.diff(objectives) >= -_ROUNDING * abs(objectives[-1])).all():
+    if not np.isfinite(objectives[0]) or (np.diff(objectives) >= -NEGLIGIBLE * abs(objectives[-1])).all():
         return None
     return path
 
@@ -93,12 +93,12 @@ def thorough_beams(solver: Solver, survey: Survey, findings: Findings) -> Iterat
     for _ in range(2):  # once more if it has found a better optimum, whose costates are then a better guide
         leader = findings.leader()
         if path := beam(joint, leader):
-            yield Start(path, close=True, helpers=leader.helpers)
+            yield Start(path, "a beam search over all harvests", warm=True, helpers=leader.helpers)
         if not beats(findings.leader().objective, leader):
             break
     leader = findings.leader()
     if is_pulsed(leader.path.controls) and (path := beam(extreme_levels(leader.path.controls), leader)):
-        yield Start(path, close=True, helpers=leader.helpers)
+        yield Start(path, "a beam search over pulses", warm=True, helpers=leader.helpers)
     for _ in range(_MOST_ROUNDS):
         leader, better = findings.leader(), None
         objective = leader.objective if leader.feasible else -math.inf
@@ -109,6 +109,6 @@ def thorough_beams(solver: Solver, survey: Survey, findings: Findings) -> Iterat
                 findings.note_start(path, appraisal)  # in case the time runs out before the round does
         if better is None or not beats(objective, leader):
             return
-        yield Start(better, close=True, helpers=leader.helpers)
+        yield Start(better, "a beam search around the best plan", warm=True, helpers=leader.helpers)
         if findings.leader() is leader:
             return

@@ -59,7 +59,7 @@ class Adjoint:
         penalty: Penalty | None = None,
         gains: Array | None = None,
     ) -> None:
-        self.stage, self.path, self._discount = stage, path, stage.problem.discount_factor
+        self.stage, self.path, self._discount = stage, path, stage.model.discount_factor
         n = self._n = stage.state_count
         rows = stage.rows(path, first)
         self._rows = with_columns(rows[:-1], widths[0])

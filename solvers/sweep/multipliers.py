@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import TINY, Array, Mask
+from harvestopt.models.tolerances import LAST_DIGITS
 from harvestopt.solvers.sweep.adjoint import Adjoint
 from harvestopt.solvers.sweep.penalty import Penalty, Terms
 from harvestopt.solvers.sweep.trust_region import Sweep
@@ -22,7 +23,6 @@ _GROWTH, _ENOUGH_PROGRESS = 10, 0.25
 _MOST_UPDATES = 60
 _PATIENCE, _LEAST_PATIENCE = 0.125, 150  # iterations before an update: a share of all, and the fewest
 _LOOSEST_TOL, _TOL_PER_VIOLATION = 1e-2, 1e-2  # an early sweep need be no more accurate than its multipliers
-_ROUNDING = 1e-14
 _FAR = 0.2  # a sweep that ends with so much more violation than it began with has had too weak a penalty
 _NOISE = 1e-10  # a violation that no longer falls is then rounding
 _VIOLATED = 1e-6
@@ -109,7 +109,7 @@ class Multipliers:
         linear_parts = np.einsum("tij,tj->ti", jacobian, np.nan_to_num(rows[:, : len(self.sizes)]))
         constants = np.abs(self.penalty.terms(rows).slacks - linear_parts)
         constants = np.fmax.reduce(np.where(linear_parts != 0, constants, 0), axis=0)
-        units = np.where(constants > _ROUNDING * changes, np.fmin(constants, changes), changes)
+        units = np.where(constants > LAST_DIGITS * changes, np.fmin(constants, changes), changes)
         return np.where(units > TINY, units, 1)
 
     def _violations(self, terms: Terms) -> Array:

@@ -24,6 +24,7 @@ from harvestopt.solvers.sweep.multipliers import Closest, Multipliers
 from harvestopt.solvers.sweep.penalty import Penalty
 from harvestopt.solvers.sweep.textbook import relax
 from harvestopt.solvers.sweep.trust_region import Sweep
+from harvestopt.solvers.trace import Trace
 
 _ITERATIONS_PER_WINDOW = 400
 # Than `tol`: a violation moves the objective in proportion, and a gradient only by its square.
@@ -34,15 +35,15 @@ _MORE_WITH_CONSTRAINTS = 3  # times as many
 class SweepSolver(StagewiseSolver):
     method = METHOD
 
-    def __init__(self, stage: Stage, options: Options, model: Any = None) -> None:
-        super().__init__(stage, options)
+    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        super().__init__(stage, options, trace)
         self.relaxation = fraction(options["relaxation"], "relaxation") if "relaxation" in options else None
         if self.relaxation and stage.constraint_groups:
             raise NotApplicable(
                 "The textbook sweep handles bounds on the controls, but not the constraint "
                 f'"{stage.constraint_groups[0][0][0].text}". Leave out the option "relaxation".'
             )
-        usual = _ITERATIONS_PER_WINDOW * len(list(windows(stage.periods, stage.problem.discount_factor)))
+        usual = _ITERATIONS_PER_WINDOW * len(list(windows(stage.periods, stage.model.discount_factor)))
         usual *= _MORE_WITH_CONSTRAINTS if stage.constraint_groups else 1
         self.limit_iterations(max(usual, round(50 / self.relaxation)) if self.relaxation else usual)
         self._stalls = 0
@@ -50,8 +51,8 @@ class SweepSolver(StagewiseSolver):
     def improve(self, start: Start) -> Attempt:
         return self.climb(start) if self.relaxation else super().improve(start)
 
-    def climb(self, start: Start) -> Attempt:
-        climb = _Climb(self, start)
+    def run(self, start: Start) -> Attempt:
+        climb = _SweepClimb(self, start)
         with suppress(OutOfTime):
             climb.run()
         attempt = climb.judged()
@@ -78,7 +79,7 @@ class SweepSolver(StagewiseSolver):
         return failure
 
 
-class _Climb:
+class _SweepClimb:
     """From one start."""
 
     def __init__(self, solver: SweepSolver, start: Start) -> None:
@@ -86,7 +87,7 @@ class _Climb:
         self.solver, self.sizes = solver, variable_sizes(program, point)
         self.of_states, self.of_controls = (part[0] for part in as_path(stage, self.sizes))
         self.scales = program.kink_scales(point, self.sizes)
-        widths = solver.widths(point, self.sizes, close=start.close)
+        widths = solver.widths(point, self.sizes, warm=start.warm)
         self.widths = widths[-1:] if solver.relaxation else widths
         controls, self.rounded = np.clip(start.path.controls, *stage.bounds), self.scales
         self.sweep = Sweep(
@@ -149,7 +150,7 @@ class _Climb:
         conditions = with_least_multipliers(solver.conditions(path, adjoint.costates, prices, self.rounded))
         attempt = judge(stage, conditions, sweep.history)
         if self.closest and not attempt.feasible:
-            floors = list(compress(stage.problem.states, self.floored))
+            floors = list(compress(stage.model.states, self.floored))
             attempt.failure = infeasible(stage, solver.first_violation(*self.closest, floors))
         elif attempt.failure:
             attempt.failure = unbounded(conditions, self.sizes) or attempt.failure

@@ -15,6 +15,7 @@ from harvestopt.models.clock import checkpoint
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.parsed.horizon import weights
 from harvestopt.models.parsed.timeline import Path
+from harvestopt.models.tolerances import LAST_DIGITS
 from harvestopt.solvers.numerics.schedule import Window, windows
 from harvestopt.solvers.sweep.adjoint import Adjoint, Widths
 from harvestopt.solvers.sweep.feedback import follow, regulator
@@ -29,7 +30,6 @@ _LEAST_RADIUS = 1e-15  # a smaller step changes no number
 _LEAST_RADIUS_AT_BREAKDOWN = 1e-6  # if even such a step breaks the simulation, a floor is in the way
 _GROWTH, _SHRINKAGE = 2.5, 4
 _ACCEPTED, _POOR, _GOOD = 1e-3, 0.25, 0.75  # ratios of the true gain to the predicted
-_ROUNDING = 1e-14  # of the rewards, in their sum
 _MOST_IDLE_STEPS = 6  # whose gain is rounding, and that do not halve the residual
 # Of the objective's scale; far below the certificate's, so that it is met with room.
 _LEAST_GRADIENT_SCALE = 1e-7
@@ -98,7 +98,7 @@ class Sweep:
         return np.asarray((states < self.floor).any(axis=0) & self.stage.stocks)
 
     def run(self) -> None:
-        schedule = list(windows(self.stage.periods, self.stage.problem.discount_factor))
+        schedule = list(windows(self.stage.periods, self.stage.model.discount_factor))
         for _ in range(_MOST_ROUNDS if len(schedule) > 1 else 1):
             whole, iterations = self.adjoint() if len(schedule) > 1 else None, len(self.history)
             state, stalled = self.stage.initial, False
@@ -122,7 +122,7 @@ class _WindowProblem:
         self.stalled = False  # whether no step, however short, was accepted
         self.initial, self.final_costates = initial, final_costates
         self.lower, self.upper = self.stage.bounds[:, window.start : window.stop]
-        self.weights = weights(self.stage.problem.discount_factor, window.stop - window.start + 1)
+        self.weights = weights(self.stage.model.discount_factor, window.stop - window.start + 1)
         # Later controls weigh too little for the step control to protect them, so they wait for their window.
         self.movable = np.arange(window.start, window.stop)[:, None] < window.trusted
 
@@ -157,7 +157,7 @@ class _WindowProblem:
             gain = (trial_rewards - rewards).sum()
             sweep.broken_trial = None if np.isfinite(gain) else trial
             # Near the optimum the gain drowns in rounding, and only the residual shows progress.
-            noise = _ROUNDING * (np.abs(rewards).sum() + scales.objective * len(step))
+            noise = LAST_DIGITS * (np.abs(rewards).sum() + scales.objective * len(step))
             ratio = (gain + noise) / (predicted + noise) if np.isfinite(gain) else -1
             idle_steps = idle_steps + 1 if predicted < noise and residual > least_residual / 2 else 0
             least_residual = min(least_residual, residual)

@@ -14,6 +14,7 @@ from harvestopt.cli import app
 from harvestopt.models.compiled import kernel
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.interpreter import Interpreter
+from harvestopt.models.problem.problem import model_of
 from harvestopt.solvers.certificate.cholesky import Triangle, are_positive_definite, with_long_rows_split
 from harvestopt.solvers.certificate.curvature import DEGENERATE, SADDLE, STRICT
 from harvestopt.solvers.given import follow
@@ -182,7 +183,7 @@ def test_a_repeated_equation_is_differentiated_once_and_rightly(neighbours, monk
     monkeypatch.setattr(
         kernel, "hessian_of", lambda graph: sizes.append(len(graph.outputs)) or hessian_of(graph)
     )
-    step = Stage(problem, 6).step
+    step = Stage(model_of(problem), 6).step
     for name, extra in (("jacobian", 0), ("hessian", 16)):
         rows, matrices = (
             np.random.default_rng(0).uniform(0.1, 1, (3, 31 + step.kinks + extra)),
@@ -226,7 +227,7 @@ def test_a_wide_problem_is_certified_and_the_sweep_agrees(count, neighbours):
 def test_curvature_is_judged_in_a_wide_period(curvature, verdict):
     reward = f"sum((h[i] - 0.4)^2*({curvature} if i == 77 else -1) for i in patch)"
     stage, controls = (
-        Stage(patches(320, horizon=2, reward=reward, constraints=None), 2),
+        Stage(model_of(patches(320, horizon=2, reward=reward, constraints=None)), 2),
         np.full((2, 320), 0.4),
     )
     assert follow(stage, controls, [], optimal=True)[0].certificate.second_order == verdict

@@ -11,8 +11,7 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from harvestopt.models.indexed.names import member_name, split_lag, split_name, stem
-from harvestopt.models.parsed.equations import problem_series
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, equations_of, model_of
 
 LINE_BREAK = r" \nonumber \\ &\quad "
 _SIGNS = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
@@ -89,7 +88,7 @@ class Notation:
         self.problem, self._symbols = problem, symbols
         self._latex = {symbol: _letter(name) for name, symbol in symbols.items()}
         self._timed = {
-            symbols[name] for name in (*problem.states, *problem.controls, *problem_series(problem))
+            symbols[name] for name in (*problem.states, *problem.controls, *model_of(problem).series)
         }
         self.glossary: list[Line] = []
         costate = self._unused("λψμπ")
@@ -198,7 +197,7 @@ class Notation:
         )
         plain = {symbol: _at(symbol.name, when) for symbol, when in times.items()}
         typeset = self._latex | {symbol: _dated(self._latex[symbol], when) for symbol, when in times.items()}
-        for lag in self.problem._lags:
+        for lag in equations_of(self.problem).lags:
             member, periods = split_lag(lag)
             typeset[self._symbols[lag]] = _dated(_letter(member), f"{time}-{periods}")
             if costate := getattr(self, "costates", {}).get(lag):

@@ -19,9 +19,14 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.conditions import TRUE
 from harvestopt.models.expressions.tree import expanded_shape
 from harvestopt.models.indexed.names import stem
-from harvestopt.models.parsed.equations import problem_constants
 from harvestopt.models.printable import Printable
-from harvestopt.models.problem.problem import Problem, equations_of, require_no_modes, require_problem
+from harvestopt.models.problem.problem import (
+    Problem,
+    equations_of,
+    model_of,
+    require_no_modes,
+    require_problem,
+)
 
 _LARGEST = 20_000  # operations
 _MOST_MEMBERS = 24  # of indexed states and controls
@@ -107,7 +112,9 @@ def optimality_conditions(problem: Problem) -> OptimalityConditions:
     """
     equations = equations_of(require_problem(problem, "optimality_conditions"))
     if (
-        count := sum(stem(name) in problem._members.indexed for name in (*problem.states, *problem.controls))
+        count := sum(
+            stem(name) in model_of(problem).members.indexed for name in (*problem.states, *problem.controls)
+        )
     ) > _MOST_MEMBERS:
         raise ProblemError(
             f"The conditions are not given in indexed form, since {_WHY_NOT_INDEXED}. Written out for "
@@ -125,7 +132,7 @@ def optimality_conditions(problem: Problem) -> OptimalityConditions:
     motion = expressions(problem, trees, symbols)
     if problem.scheme == "caputo":  # each next state is x + weight · rate
         weight = expressions(problem, [trees[0][2][1]], symbols)[0]  # type: ignore[index]
-        rates = expressions(problem, equations.trees.motion.values(), symbols)
+        rates = expressions(problem, equations.rates.values(), symbols)
         short = notation.abbreviate(weight)
         motion[: len(rates)] = [
             symbols[x] + short * rate for x, rate in zip(problem.states, rates, strict=False)
@@ -213,7 +220,7 @@ def _peak(problem: Problem, symbols: dict[str, Any], gradient: Any, control: Any
         if name not in problem.signed_states
     }
     signs |= {control: sympy.Dummy(positive=True)} if problem.controls[control.name][0] >= 0 else {}
-    signs |= {symbols[name]: number(value) for name, value in problem_constants(problem).items()}
+    signs |= {symbols[name]: number(value) for name, value in model_of(problem).constants.items()}
     curvature = gradient.diff(control)
     if not sympy.factor_terms(curvature.xreplace(signs)).is_negative:
         return None

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.assessment.data.headings import ERROR_WORDS, only_column, words_in
-from harvestopt.assessment.data.rows import Rows, Selection, read_rows
+from harvestopt.assessment.data.rows import DataRows, Selection, read_rows
 from harvestopt.models.errors import ProblemError, listed, require_known, suggest
 from harvestopt.models.files.text_files import user_path
 from harvestopt.models.inputs import fields
@@ -17,7 +17,7 @@ from harvestopt.models.inputs import fields
 _LARGEST = 3  # a factor of 20 either way; more is surely an error of the index itself
 
 
-def error_columns(errors: Any, rows: Rows) -> list[int]:
+def error_columns(errors: Any, rows: DataRows) -> list[int]:
     """Those of the indices' own table that `errors` names."""
     names = (
         errors.values()
@@ -35,7 +35,7 @@ def error_columns(errors: Any, rows: Rows) -> list[int]:
 
 
 def read_errors(
-    errors: Any, rows: Rows, indices: pd.DataFrame, selection: Selection
+    errors: Any, rows: DataRows, indices: pd.DataFrame, selection: Selection
 ) -> tuple[pd.DataFrame, list[str]]:
     """Shaped as the indices, with 0 where none is given; and notes."""
     names = list(indices)
@@ -70,7 +70,7 @@ def read_errors(
     ]
 
 
-def _matched_by_heading(rows: Rows, names: list[str], selection: Selection) -> dict[str, str]:
+def _matched_by_heading(rows: DataRows, names: list[str], selection: Selection) -> dict[str, str]:
     """A column has its index's heading, perhaps with a word such as "se". One index takes a lone column."""
 
     def stem(heading: str) -> str:
@@ -100,7 +100,7 @@ def _matched_by_heading(rows: Rows, names: list[str], selection: Selection) -> d
     return matched
 
 
-def _of_one_index(given: Any, rows: Rows, index: pd.Series) -> pd.Series:
+def _of_one_index(given: Any, rows: DataRows, index: pd.Series) -> pd.Series:
     if isinstance(given, str):
         values = pd.Series(rows.table.numbers(rows.table.column(given), gaps=True), rows.years).reindex(
             index.index

@@ -32,7 +32,7 @@ class Selection(NamedTuple):
     last: float
 
 
-class Rows(NamedTuple):
+class DataRows(NamedTuple):
     table: Table
     years: Indices
     notes: list[str]
@@ -68,7 +68,7 @@ def read_rows(
     sheet: str | None = None,
     *,
     main: bool = False,
-) -> Rows:
+) -> DataRows:
     """`main` is for the table of catches, which must have every column in `where`."""
     notes: list[str] = []
     is_heading = is_heading_of("catch", catch) if main else is_heading_of("year", selection.year)
@@ -84,7 +84,7 @@ def read_rows(
     _require_one_row_a_year(table, years)
     remedy = "Give one stock, with a row for each year."
     limits.require_at_most(len(years), limits.YEARS, f"The number of rows in {table.label}", remedy)
-    return Rows(table, years, notes)
+    return DataRows(table, years, notes)
 
 
 def _first_block(table: Table, year: str | None, notes: list[str]) -> Table:

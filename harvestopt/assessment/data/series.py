@@ -7,7 +7,7 @@ import pandas as pd
 
 from harvestopt.assessment.data.errors import error_columns, read_errors
 from harvestopt.assessment.data.headings import effort_column, holds_dates, index_columns, only_column
-from harvestopt.assessment.data.rows import Rows, read_rows, read_selection
+from harvestopt.assessment.data.rows import DataRows, read_rows, read_selection
 from harvestopt.models.errors import ProblemError, briefly_listed, listed
 from harvestopt.models.inputs import fields
 
@@ -93,7 +93,7 @@ def _headings(value: Any, where: str) -> tuple[str, ...]:
     return names
 
 
-def _columns(rows: Rows, columns: list[int], remedy: str, *, positive: bool = False) -> pd.DataFrame:
+def _columns(rows: DataRows, columns: list[int], remedy: str, *, positive: bool = False) -> pd.DataFrame:
     """By year, with NaN in the gaps."""
     table, found = rows.table, {}
     for column in columns:
@@ -106,7 +106,7 @@ def _columns(rows: Rows, columns: list[int], remedy: str, *, positive: bool = Fa
     return pd.DataFrame(found, pd.Index(rows.years, name="year")).sort_index()
 
 
-def _total_catch(rows: Rows, by_fleet: pd.DataFrame) -> tuple[pd.Series, list[str]]:
+def _total_catch(rows: DataRows, by_fleet: pd.DataFrame) -> tuple[pd.Series, list[str]]:
     """Blank years at either end are left out. A fleet catches nothing before its first year or after its last."""
     label, warnings = rows.table.label, []
     total = by_fleet.sum(axis=1, min_count=1).rename("catch")
@@ -129,7 +129,9 @@ def _total_catch(rows: Rows, by_fleet: pd.DataFrame) -> tuple[pd.Series, list[st
     return total, warnings
 
 
-def _catch_rates(by_fleet: pd.DataFrame, total: pd.Series, rows: Rows, columns: list[int]) -> pd.DataFrame:
+def _catch_rates(
+    by_fleet: pd.DataFrame, total: pd.Series, rows: DataRows, columns: list[int]
+) -> pd.DataFrame:
     """Each fleet's catch over its own effort, or the total over one effort. A zero in either makes a gap."""
     efforts = _columns(rows, columns, "Give an effort of 0 or more")
     if len(columns) not in (0, 1, by_fleet.shape[1]):

@@ -8,7 +8,7 @@ from harvestopt.assessment.doubts import K_NOT_IDENTIFIED
 from harvestopt.assessment.specification import Specification
 from harvestopt.assessment.state_space.kalman import Filter, drawn_paths
 from harvestopt.assessment.state_space.priors import DEFAULTS, Priors
-from harvestopt.assessment.state_space.sampler import SETTLED, Sample, sample
+from harvestopt.assessment.state_space.sampler import SETTLED, PosteriorSample, sample
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import ProblemError, in_words
 
@@ -48,7 +48,7 @@ def posterior(series: Series, specification: Specification, draws: int, seed: in
     )
 
 
-def _doubts(names: list[str], found: Sample, cases: Cases) -> list[str]:
+def _doubts(names: list[str], found: PosteriorSample, cases: Cases) -> list[str]:
     doubts = []
     capacity, msy = (
         np.divide(*np.quantile(values, [0.975, 0.025])) for values in (cases.capacity, cases.msy)
@@ -74,7 +74,7 @@ def _doubts(names: list[str], found: Sample, cases: Cases) -> list[str]:
     return doubts
 
 
-def _notes(priors: Priors, specification: Specification, found: Sample) -> list[str]:
+def _notes(priors: Priors, specification: Specification, found: PosteriorSample) -> list[str]:
     given = list(specification.priors)
     usual = [name for name in DEFAULTS if name in priors.names and name not in given and name != "sigma"]
     usual += ["sigma"] if any(name in priors.names and name not in given for name in priors.sigma) else []

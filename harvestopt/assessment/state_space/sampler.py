@@ -31,12 +31,12 @@ _JUMPS = 0.05  # the share of steps that take a whole difference, which can cros
 log = logging.getLogger("harvestopt")
 
 
-class Sample(NamedTuple):
+class PosteriorSample(NamedTuple):
     points: Array  # in random order
     r_hat: Array  # by coordinate
 
 
-def sample(log_ratio: Callable[[Array], Array], size: int, random: np.random.Generator) -> Sample:
+def sample(log_ratio: Callable[[Array], Array], size: int, random: np.random.Generator) -> PosteriorSample:
     walkers, effort = _Walkers(log_ratio, size, random), max(size, _LEAST_COORDINATES)
     for stage in range(_MOST_STAGES):
         log.info("sampling: stage %d", stage + 1)
@@ -55,7 +55,7 @@ def sample(log_ratio: Callable[[Array], Array], size: int, random: np.random.Gen
         archive, r_hat = kept.reshape(_POPULATIONS, -1, size), split_r_hat(kept)
         if done > 1 and r_hat.max() < _AIM:
             break
-    return Sample(random.permutation(archive.reshape(-1, size)), r_hat)
+    return PosteriorSample(random.permutation(archive.reshape(-1, size)), r_hat)
 
 
 def split_r_hat(chains: Array) -> Array:

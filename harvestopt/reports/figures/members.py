@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from harvestopt.models.indexed.names import by_indexed_name, split_lag, split_name
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.reports.figures.canvas import plain
 
 _WIDE_RANGE = 100  # from the least to the most, which a logarithmic scale shows better
@@ -36,7 +36,7 @@ def heat_map(
     if logarithmic and values.min() >= 0 and later.max() > _WIDE_RANGE * later.min() > 0:
         least = max(values[values > 0].min(), values.max() / 10**_MOST_DECADES)
         values, scale = np.maximum(values, least), {"norm": LogNorm()}
-    sets = problem._members.indexed[split_name(table.columns[0])[0]].sets
+    sets = model_of(problem).members.indexed[split_name(table.columns[0])[0]].sets
     numbered = len(sets) == 1 and sets[0].consecutive and len(sets[0]) == len(labels)
     places = np.array(sets[0].members) if numbered else np.arange(len(labels))
     axes.grid(False)

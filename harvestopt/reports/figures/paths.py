@@ -12,9 +12,10 @@ from matplotlib.ticker import MaxNLocator
 from harvestopt.comparison import NO_HARVEST, Comparison
 from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.inputs.controls import written_bounds
 from harvestopt.models.parsed.horizon import solved_periods
 from harvestopt.models.parsed.layout import Layout
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.models.simulation.run import Run
 from harvestopt.reports.figures.canvas import (
     BLUE,
@@ -185,11 +186,8 @@ def _control(runs: Mapping[str, Run], name: str, shown: int, axes: Axes) -> None
             )
     reach = 20 * main.controls[name].abs().max() or np.inf
     problem, dashes = main.problem, dict[str, Any](color="black", linewidth=0.8, linestyle=(0, (6, 3)))
-    bounds = Layout(problem).bounds_over(shown)[:, :, list(problem.controls).index(name)]
-    ends = (
-        f"{end:g}" if isinstance(end, float) else end
-        for end in problem._bounds.get(name, problem.controls[name])
-    )
+    bounds = Layout(model_of(problem)).bounds_over(shown)[:, :, list(problem.controls).index(name)]
+    ends = (f"{end:g}" if isinstance(end, float) else end for end in written_bounds(problem.controls[name]))
     label = f"bounds [{', '.join(ends)}]"
     # An edited model may have other bounds than its problem; a distant bound would flatten the path.
     for bound in [] if getattr(main, "_from_model", False) else bounds[np.abs(bounds).min(axis=1) < reach]:
@@ -212,7 +210,7 @@ def _costates(problem: Problem, costates: pd.DataFrame, axes: Axes) -> None:
 @np.errstate(all="ignore")
 def _against_constants(solution: Solution, constant: Solution, name: str, axes: Axes) -> None:
     problem = solution.problem
-    stage = Stage(problem, solved_periods(problem))
+    stage = Stage(model_of(problem), solved_periods(model_of(problem)))
     column = list(problem.controls).index(name)
     survey, best = Survey(stage), constant.controls.iloc[0].to_numpy()
     levels = np.tile(best, (121, 1))

@@ -11,10 +11,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.tolerances import NEGLIGIBLE
 from harvestopt.reports.figures.canvas import BLUE, GREY, VERMILION, Figure, Panel, draw, legend
 
 _MOST_PANELS = 9
-_ROUNDING = 1e-9  # values that differ by less, relatively, get one bar
 
 
 def scenarios_figure(table: pd.DataFrame) -> Figure:
@@ -87,7 +87,7 @@ def _heat_map(table: pd.DataFrame, varied: list[str], name: str, axes: Axes) -> 
 
 def _spread(values: pd.Series, axes: Axes) -> None:
     low, middle, high = values.quantile([0.05, 0.5, 0.95])
-    axes.hist(values, bins=25 if high - low > _ROUNDING * abs(middle) else 1, color=BLUE)
+    axes.hist(values, bins=25 if high - low > NEGLIGIBLE * abs(middle) else 1, color=BLUE)
     axes.axvline(middle, color=VERMILION, label=f"median {middle:.4g}")
     axes.axvspan(low, high, color=GREY, alpha=0.15, zorder=0, label=f"90%: {low:.4g} to {high:.4g}")
     axes.margins(y=0.3)

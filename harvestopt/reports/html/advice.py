@@ -28,7 +28,7 @@ from harvestopt.reports.figures.plotting import figure_of
 from harvestopt.reports.html.assessment import assessment
 from harvestopt.reports.html.inputs import input_tables, symbols
 from harvestopt.reports.html.opening import advice_in_brief, how_far_to_trust
-from harvestopt.reports.html.pages import Section, formulas, page
+from harvestopt.reports.html.pages import PageSection, formulas, page
 from harvestopt.reports.html.statement import statement
 from harvestopt.reports.settling import periods_to_show
 from harvestopt.solvers.bound.proof import quick_bound
@@ -73,7 +73,7 @@ def html_of(result: Any, catch: str | None = None, problem: Problem | None = Non
         return _report(result.problem, best, result, catch)
     if isinstance(result, Solution) and not result._from_model:
         return _report(result.problem, result, None, catch)
-    section, frame = Section("Result"), isinstance(result, pd.DataFrame)
+    section, frame = PageSection("Result"), isinstance(result, pd.DataFrame)
     warnings = () if frame else getattr(result, "warnings", ())
     for line in [] if frame else result.summary().splitlines():
         section.say(line, kind="warning" if line.endswith(tuple(warnings)) else "text")
@@ -92,7 +92,7 @@ def html_of(result: Any, catch: str | None = None, problem: Problem | None = Non
 
 def _fit_report(fit: Fit, problem: Problem | None, catch: str | None) -> str:
     """The warnings and the advice in brief, then the assessment, then the report on its problem."""
-    brief = Section("In brief")
+    brief = PageSection("In brief")
     brief.say(*(f"Warning: {warning}" for warning in fit.warnings), fit._caveat, kind="warning")
     try:
         if problem is None and not fit._has_msy:
@@ -117,7 +117,7 @@ def _fit_report(fit: Fit, problem: Problem | None, catch: str | None) -> str:
             "The plan starts above the harvest rate for MSY, because it values today's catch more than later ones. "
             "To stay at or below that rate, make the advice with max_f=1."
         )
-    path = Section("Recommended path")
+    path = PageSection("Recommended path")
     return page(
         fit.name,
         [],
@@ -131,7 +131,7 @@ def _report(
     bound = (
         comparison.bound if comparison else quick_bound(solution) if solution and solution.converged else None
     )
-    lines, first = problem.description.splitlines(), Section("Recommended path")
+    lines, first = problem.description.splitlines(), PageSection("Recommended path")
     # docs/keys.md gives this way to mark a line of a description.
     first.say(*(line for line in lines if line.startswith("Warning")), kind="warning")
     _open(first, problem, solution, comparison, bound)
@@ -142,7 +142,7 @@ def _report(
 
 
 def _open(
-    section: Section,
+    section: PageSection,
     problem: Problem,
     solution: Solution | None,
     comparison: Comparison | None,
@@ -160,17 +160,17 @@ def _open(
 
 
 def _evidence(
-    path: Section,
+    path: PageSection,
     problem: Problem,
     solution: Solution | None,
     comparison: Comparison | None,
     bound: UpperBound | None,
     catch: str | None,
-) -> list[Section]:
+) -> list[PageSection]:
     """`path` is the section that the plan itself goes into."""
     sections = [path, _problem(problem)]
     if comparison:
-        sections.append(section := Section("Comparison of methods"))
+        sections.append(section := PageSection("Comparison of methods"))
         section.say(comparison.verdict, "The gap is the shortfall from the best objective, as a share of it.")
         table = (
             comparison.to_frame()
@@ -197,7 +197,7 @@ def _readable(frame: pd.DataFrame) -> pd.DataFrame:
     return frame[[name for members in groups if len(members) <= _MOST_MEMBERS for name in members]]
 
 
-def _show_the_path(section: Section, solution: Solution, figure: Any) -> None:
+def _show_the_path(section: PageSection, solution: Solution, figure: Any) -> None:
     problem, shown = solution.problem, periods_to_show(solution)
     frame = solution.to_frame().iloc[: shown + math.isfinite(problem.horizon)]
     section.figure(figure, slice(path_panel_count(solution)))
@@ -219,8 +219,8 @@ def _show_the_path(section: Section, solution: Solution, figure: Any) -> None:
         section.table(wording.with_headings(problem, _readable(frame)), folded=title)
 
 
-def _problem(problem: Problem) -> Section:
-    section = Section("The problem", [formulas(statement(problem))])
+def _problem(problem: Problem) -> PageSection:
+    section = PageSection("The problem", [formulas(statement(problem))])
     if problem.scheme:
         order = f" and order {problem.order}" if problem.order else ""
         section.say(
@@ -231,8 +231,8 @@ def _problem(problem: Problem) -> Section:
     return section
 
 
-def _certificate(solution: Solution, bound: UpperBound | None) -> Section:
-    section, certificate = Section("The certificate"), solution.certificate
+def _certificate(solution: Solution, bound: UpperBound | None) -> PageSection:
+    section, certificate = PageSection("The certificate"), solution.certificate
     missed = max(certificate.dynamics, certificate.constraints, _LEAST_RESIDUAL)
     stationarity = max(certificate.stationarity, _LEAST_RESIDUAL)
     section.say(
@@ -266,9 +266,9 @@ def _certificate(solution: Solution, bound: UpperBound | None) -> Section:
     return section
 
 
-def _if_it_applies(title: str, fill: Callable[[Section], None]) -> Section:
+def _if_it_applies(title: str, fill: Callable[[PageSection], None]) -> PageSection:
     log.info(title.lower())
-    section = Section(title)
+    section = PageSection(title)
     try:
         fill(section)
     except ProblemError as error:
@@ -276,7 +276,7 @@ def _if_it_applies(title: str, fill: Callable[[Section], None]) -> Section:
     return section
 
 
-def _references(section: Section, problem: Problem, catch: str | None) -> None:
+def _references(section: PageSection, problem: Problem, catch: str | None) -> None:
     table = reference_points(problem, catch)
     section.say(
         "These are levels at which the stock could be held for ever. msy (maximum sustainable yield) has the largest "
@@ -289,7 +289,7 @@ def _references(section: Section, problem: Problem, catch: str | None) -> None:
     section.figure(figure_of(table, problem))
 
 
-def _stability(section: Section, solution: Solution) -> None:
+def _stability(section: PageSection, solution: Solution) -> None:
     if len(solution.problem.states) > _MOST_STATES:
         raise ProblemError(
             f"With over {_MOST_STATES} states the search is slow, so run fixed_points on its own."
@@ -308,7 +308,7 @@ def _stability(section: Section, solution: Solution) -> None:
     section.figure(figure_of(table, problem))
 
 
-def _sensitivities(section: Section, solution: Solution) -> None:
+def _sensitivities(section: PageSection, solution: Solution) -> None:
     table = sensitivity(solution)
     section.say("An elasticity of 2 means that 1% more of that input raises the objective by 2%.")
     if len(table) > _MOST_SENSITIVITIES:
@@ -327,8 +327,8 @@ def _command(catch: str | None) -> str:
     )
 
 
-def _repeating(problem: Problem | None, how: str) -> Section:
-    section = Section("To repeat this")
+def _repeating(problem: Problem | None, how: str) -> PageSection:
+    section = PageSection("To repeat this")
     versions = [f"harvestopt {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{package} {version(package)}" for package in _PACKAGES]
     with suppress(ImportError):

@@ -6,7 +6,7 @@ import pandas as pd
 from harvestopt.assessment.result import Fit
 from harvestopt.reports.figures import fits
 from harvestopt.reports.figures.canvas import draw
-from harvestopt.reports.html.pages import Section
+from harvestopt.reports.html.pages import PageSection
 
 _SHARES_OF_MSY = (0, 0.5, 0.75, 1, 1.25)
 _YEARS_AHEAD = [1, 2, 5, 10]
@@ -27,12 +27,12 @@ _MEANINGS = {
 }
 
 
-def assessment(fit: Fit) -> list[Section]:
+def assessment(fit: Fit) -> list[PageSection]:
     return [_findings(fit), _data_and_fit(fit), _status(fit)]
 
 
-def _findings(fit: Fit) -> Section:
-    section = Section("The assessment")
+def _findings(fit: Fit) -> PageSection:
+    section = PageSection("The assessment")
     section.say(f"By a {fit._title}: {fit._headline}. {fit._status}")
     meanings = [_MEANINGS.get(name) or _MEANINGS[name.split("_")[0]] for name in fit.intervals.index]
     if fit.intervals["lower"].notna().any():
@@ -41,8 +41,8 @@ def _findings(fit: Fit) -> Section:
     return section
 
 
-def _data_and_fit(fit: Fit) -> Section:
-    section = Section("The data and the fit")
+def _data_and_fit(fit: Fit) -> PageSection:
+    section = PageSection("The data and the fit")
     section.say(" ".join(fit._notes))
     section.say(
         "Residuals should scatter about zero. A long run on one side means that the model misses something."
@@ -55,8 +55,8 @@ def _data_and_fit(fit: Fit) -> Section:
     return section
 
 
-def _status(fit: Fit) -> Section:
-    section = Section("Status and outlook")
+def _status(fit: Fit) -> PageSection:
+    section = PageSection("Status and outlook")
     section.say(
         "The Kobe plot follows the stock through the years. Green, at the lower right, is a healthy stock that is "
         "fished sustainably. Red, at the upper left, is a depleted stock that is fished too hard."

@@ -4,7 +4,7 @@ import pandas as pd
 
 from harvestopt.models.indexed.members import Indexed
 from harvestopt.models.indexed.names import by_indexed_name, member_name, split_name
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.reports.wording import heading, label_of, unit_of
 
 _WIDEST_MATRIX = 12  # columns
@@ -17,7 +17,7 @@ def input_tables(problem: Problem) -> list[pd.DataFrame]:
     plain = {name: values[name] for name in (*problem.parameters, *problem.shocks) if not split_name(name)[1]}
     by_set: dict[str, dict[str, list[str]]] = {}
     matrices = []
-    for whole in problem._members.indexed.values():
+    for whole in model_of(problem).members.indexed.values():
         if whole.table not in ("states", "parameters", "shocks"):
             continue
         title = heading(problem, whole.name) + " at the start" * (whole.table == "states")

@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestopt.comparison import Comparison
 from harvestopt.models.errors import first_few, in_words
-from harvestopt.models.problem.problem import harvest_names
+from harvestopt.models.problem.problem import equations_of, harvest_names
 from harvestopt.reports import wording
 from harvestopt.reports.settling import settling_time
 from harvestopt.solvers.bound.result import UpperBound
@@ -23,7 +23,7 @@ def advice_in_brief(solution: Solution, comparison: Comparison | None) -> str:
     problem, frame = solution.problem, solution.to_frame()
     harvest, settled = harvest_names(problem), settling_time(solution)
     time = len(solution.controls) // 2 if settled is None else settled
-    stocks = [name for name in problem.states if name not in problem._lags]
+    stocks = [name for name in problem.states if name not in equations_of(problem).lags]
     later = wording.levels(problem, frame[[*stocks, *harvest[len(problem.controls) :]]].iloc[time])
     earned = wording.amount(problem, "reward", solution.objective, 5)
     earned += " in today's value" if problem.discount_factor < 1 else " in all"

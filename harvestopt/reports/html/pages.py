@@ -25,7 +25,7 @@ class Picture(NamedTuple):
 
 
 @dataclass
-class Section:
+class PageSection:
     """Its blocks are pairs of a kind, which the template knows, and what to show."""
 
     title: str
@@ -78,7 +78,7 @@ def formulas(groups: dict[str, list[list[str]]]) -> tuple[str, Any]:
     }
 
 
-def page(title: str, lead: list[str], sections: list[Section]) -> str:
+def page(title: str, lead: list[str], sections: list[PageSection]) -> str:
     source = Path(__file__).with_name("page.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     return environment.from_string(source).render(title=title, lead=lead, sections=sections)

@@ -7,8 +7,8 @@ from typing import Any
 from harvestopt.models.expressions.parser import parse_expression, parse_relations
 from harvestopt.models.indexed.keys import Key
 from harvestopt.models.indexed.names import split_name
-from harvestopt.models.inputs.controls import Discrete
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.inputs.controls import Discrete, written_bounds
+from harvestopt.models.problem.problem import Problem, equations_of, model_of
 from harvestopt.reports.html.mathml import label, name, number, pieces, relation_pieces, sign, typeset
 
 _MOST_MEMBERS = 12  # of one key, that are each shown if they differ
@@ -54,10 +54,11 @@ def statement(problem: Problem) -> dict[str, list[list[str]]]:
 def _entries(problem: Problem, table: str, most: int = _MOST_MEMBERS) -> Iterator[tuple[Key, Any]]:
     """Each key with its one value. If its members' values differ: each of them, or None if they are many."""
     by_key: dict[Key, dict[str, Any]] = {}
-    values = {**getattr(problem, table), **(problem._bounds if table == "controls" else {})}
-    for member, value in values.items():
-        if member not in problem._lags:
-            by_key.setdefault(problem._members.keys[table, member], {})[member] = value
+    for member, value in getattr(problem, table).items():
+        if member not in equations_of(problem).lags:
+            by_key.setdefault(model_of(problem).members.keys[table, member], {})[member] = written_bounds(
+                value
+            )
     for key, members in by_key.items():
         first, *others = members.values()
         if all(other == first for other in others):

@@ -138,7 +138,7 @@ def _ready_made(experiment: Experiment, form: str, ranges: Any, *, limited: bool
         raise ProblemError(
             f'rule is bare text. Name its control, as in {{"{next(iter(problem.controls))}": "{form}"}}.'
         )
-    several = len(problem.states) - len(problem._lags) > 1
+    several = len(problem.states) - len(equations_of(problem).lags) > 1
     stock = next(iter(experiment.limit)) if several and limited and len(experiment.limit) == 1 else None
     rule, usual = rule_form(problem, form, stock=stock)
     return rule, usual | dict(fields.items(ranges, "ranges"))

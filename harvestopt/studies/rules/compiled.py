@@ -8,8 +8,8 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.compiled.transition import as_observed, called, compiled, period_data
 from harvestopt.models.errors import ProblemError, first_few
 from harvestopt.models.indexed.names import split_lag
-from harvestopt.models.parsed.equations import problem_constants, problem_series
 from harvestopt.models.parsed.layout import Layout
+from harvestopt.models.problem.problem import model_of
 from harvestopt.studies.closed_loop import Decider
 from harvestopt.studies.rules.text import RuleText, own
 
@@ -29,14 +29,14 @@ class CompiledRule(Decider):
         sources = [*text.lags, *seen, *self.remembers]
         self._next_lags = [sources.index(name) for name in text.lags.values()]
 
-        names, self._series = [*problem.states, *text.given], problem_series(problem)
+        names, self._series = [*problem.states, *text.given], model_of(problem).series
         self.columns = {
             name: k for k, name in enumerate(names) if name in text.used and name not in text.lags
         }
         inputs = [*self.columns, *text.lags, *errors, *map(own, text.ranges), *self._series, "t"]
-        self._function = compiled([*text.trees, *seen], definitions, inputs, problem_constants(problem))
+        self._function = compiled([*text.trees, *seen], definitions, inputs, model_of(problem).constants)
         self._is_missed = bool(self.columns and errors) and text.used.isdisjoint(observed)
-        layout = Layout(problem)
+        layout = Layout(model_of(problem))
         self._lower, self._upper = layout.lower, layout.upper
 
     def controls(self, states: Array, errors: Array, t: int) -> Array:

@@ -13,9 +13,15 @@ from harvestopt.models.expressions.tree import Tree, names_in, renamed, without_
 from harvestopt.models.expressions.writer import text_of
 from harvestopt.models.indexed.names import lag_name, stem
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.equations import problem_numbers
 from harvestopt.models.problem.naming import briefly, is_fixed, table_of, total_of
-from harvestopt.models.problem.problem import Problem, equations_of, require_controls, require_problem
+from harvestopt.models.problem.parsing import parse_argument
+from harvestopt.models.problem.problem import (
+    Problem,
+    equations_of,
+    model_of,
+    require_controls,
+    require_problem,
+)
 from harvestopt.solvers.search.lattice import control_box
 from harvestopt.solvers.search.survey import Survey
 from harvestopt.studies.closed_loop import known_beforehand
@@ -102,31 +108,31 @@ class _Fishery:
         self.control = free[0]
         if catch is None and table_of(problem, "catch") in ("definitions", "controls"):
             catch = total_of(problem, "catch")
-        self._catch = (
-            None if catch is None else self.equations.parse(fields.equation(catch, "catch"), "catch")
-        )
+        self._catch = None if catch is None else parse_argument(model_of(problem), catch, "catch")
         if stock is not None:
             require_known([stock], known_beforehand(problem), "a state or a definition of the states alone")
         periods = int(min(problem.horizon, _PERIODS))
-        survey = Survey(Stage(problem, periods))
+        survey = Survey(Stage(model_of(problem), periods))
         self._column = list(problem.controls).index(self.control)
         self._box = control_box(survey)[:, self._column]
         self._visited = [
             survey.stage.forward(np.tile(level, (periods, 1)))[0]
             for level in (survey.best, survey.stage.origin)
         ]
-        self._transition = Transition(problem)
+        self._transition = Transition(model_of(problem))
 
     def free(self, name: str) -> str:
         """A name for one of the rule's numbers that the problem does not have."""
         taken = (
-            self.equations.defines(name) or name in self.problem.sets or name in self.problem._members.indexed
+            self.equations.defines(name)
+            or name in self.problem.sets
+            or name in model_of(self.problem).members.indexed
         )
         return self.free(f"rule_{name}") if taken else name
 
     @cached_property
     def stock(self) -> str:
-        states = [name for name in self.problem.states if name not in self.problem._lags]
+        states = [name for name in self.problem.states if name not in equations_of(self.problem).lags]
         if self._stock is None and len(states) > 1:
             wholes = [name for name in known_beforehand(self.problem) if stem(name) == name]
             raise ProblemError(
@@ -211,7 +217,7 @@ class _Fishery:
         return renamed(without_definitions(self._catch, definitions), others)
 
     def _value(self, tree: Tree, level: float) -> float:
-        numbers = {name: float(np.ravel(value)[0]) for name, value in problem_numbers(self.problem).items()}
+        numbers = {name: float(np.ravel(value)[0]) for name, value in model_of(self.problem).numbers.items()}
         return self.equations.at(
             {**numbers, **self.problem.states, self.control: float(level), "t": 0.0}, tree
         )

@@ -16,7 +16,7 @@ from harvestopt.models.inputs import fields
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.naming import by_member, values_in_words
-from harvestopt.models.problem.problem import Problem
+from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.solvers.dp.policy import by_name
 from harvestopt.studies.closed_loop import known_beforehand
 from harvestopt.studies.rules.compiled import CompiledRule
@@ -97,7 +97,7 @@ class HarvestRule(Printable):
         table = np.stack(np.broadcast_arrays(0.0, *values.values())[1:] or [np.zeros(())], axis=-1)
         rows, columns = table.reshape(-1, table.shape[-1]), list(values)
         states, past = (rows[:, list(map(columns.index, names))] for names in (rule.columns, rule.text.lags))
-        wanted, layout = rule.decide(states, past, np.empty(0), t)[0], Layout(problem)
+        wanted, layout = rule.decide(states, past, np.empty(0), t)[0], Layout(model_of(problem))
         controls = layout.allowed(wanted, layout.bounds_over(t + 1)[:, t])
         return by_name(problem, controls.reshape(*table.shape[:-1], -1))
 
@@ -151,7 +151,10 @@ class HarvestRule(Printable):
             )
         lags = {name: value for name, value in state.items() if split_lag(str(name))[1]}
         others = {name: value for name, value in state.items() if name not in lags}
-        given = {**by_member(self.problem, others, "state", lambda value, _: value, takes_lists=True), **lags}
+        given = {
+            **by_member(model_of(self.problem), others, "state", lambda value, _: value, takes_lists=True),
+            **lags,
+        }
         require_known(
             given, [*known_beforehand(self.problem), *self._text.lags], "a state, or a lag that the rule uses"
         )

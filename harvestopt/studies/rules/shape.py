@@ -10,7 +10,7 @@ from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.naming import is_fixed
-from harvestopt.models.problem.problem import equations_of
+from harvestopt.models.problem.problem import equations_of, model_of
 from harvestopt.solvers.dp.policy import Policy
 from harvestopt.studies.closed_loop import Experiment, known_beforehand
 from harvestopt.studies.rules.compiled import CompiledRule
@@ -27,7 +27,7 @@ def shape_of(experiment: Experiment, rule: CompiledRule, bands: Array, policy: P
 
     `bands` are the quantiles of the states by time, as in an evaluation.
     """
-    problem, text, layout = experiment.problem, rule.text, Layout(experiment.problem)
+    problem, text, layout = experiment.problem, rule.text, Layout(model_of(experiment.problem))
     moving = equations_of(problem).depending_on(problem.states)
     watched = [
         name for name in known_beforehand(problem) if name in text.named & moving and name not in text.lags
@@ -36,7 +36,7 @@ def shape_of(experiment: Experiment, rule: CompiledRule, bands: Array, policy: P
     highest = bands[:, : len(problem.states), -1]
     if len(watched) == 1:
         (label,) = watched
-        levels = Transition(problem).of_states([label])
+        levels = Transition(model_of(problem)).of_states([label])
         seen = levels(highest, 0, None)[:, 0]
         axis = _axis(np.append(seen, experiment.limit.get(label, 0)))
         given = [label] if label in problem.definitions else []

@@ -14,8 +14,8 @@ from harvestopt.models.indexed.names import lag_name, split_lag, stem
 from harvestopt.models.indexed.values import Reader
 from harvestopt.models.inputs import fields
 from harvestopt.models.problem.naming import briefly
-from harvestopt.models.problem.parsing import TreeReader, roles_of
-from harvestopt.models.problem.problem import Problem, equations_of
+from harvestopt.models.problem.parsing import TreeReader
+from harvestopt.models.problem.problem import Problem, equations_of, model_of
 from harvestopt.models.problem.tables import is_single
 
 Range = float | tuple[float, float]  # one number is not tuned
@@ -45,11 +45,12 @@ class RuleText:
         self, problem: Problem, rule: Any, ranges: Any, where: str, given: Sequence[str] = ()
     ) -> None:
         self.problem, self.where, self.given = problem, where, given
-        equations, roles = equations_of(problem), roles_of(problem)
+        equations = equations_of(problem)
+        roles = equations.roles
         self.definitions = {name: tree for name, tree in equations.definitions.items() if name not in given}
         names = {stem(str(key)) for key, _ in fields.items(ranges, "ranges")}
         _require_free(problem, names, roles)
-        members = problem._members.without(names)
+        members = model_of(problem).members.without(names)
         self.written_ranges, self.ranges = members.read("ranges", ranges, _RANGES, declaring=True)
         if not (hasattr(rule, "items") and len(rule)):
             raise ProblemError(

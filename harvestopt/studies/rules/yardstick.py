@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from harvestopt.models.errors import ProblemError
+from harvestopt.models.problem.problem import model_of
 from harvestopt.solvers.dp.plan import EFFORT, plan_for
 from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.dp.solving import solve_policy
@@ -16,26 +17,26 @@ _SAME = 5e-4  # a share is printed to this
 _SHARE_OF_EFFORT = 0.2  # of that in `feedback`, for one state; a share needs only three digits
 
 
-class Optimum(NamedTuple):
+class Yardstick(NamedTuple):
     policy: Policy | None = None
     objective: float = math.nan
     note: str = ""
 
 
-def compare_with_feedback(experiment: Experiment, futures: Futures, objective: float) -> Optimum:
+def compare_with_feedback(experiment: Experiment, futures: Futures, objective: float) -> Yardstick:
     """Nothing where no grid can hold the problem, or where the parameters differ between runs."""
     problem, uncertainty = experiment.problem, experiment.uncertainty
     if len(uncertainty.draws):
-        return Optimum()
+        return Yardstick()
     try:
         effort = EFFORT * (_SHARE_OF_EFFORT if len(problem.states) == 1 else 1)
-        policy = solve_policy(problem, plan_for(problem, effort=effort))[0]
+        policy = solve_policy(problem, plan_for(model_of(problem), effort=effort))
     except (ProblemError, SolveError):
-        return Optimum()
+        return Yardstick()
     exact = experiment._replace(uncertainty=uncertainty._replace(observed={}))
     earned = float(ClosedLoop(exact).follow(from_grid(policy), futures).rewards.mean())
     if not math.isfinite(earned):
-        return Optimum()
+        return Yardstick()
     sees = ", seeing the state exactly" if uncertainty.observed else ""
     note = f"The optimal policy from feedback earns {earned:.6g}{sees}, with no limit on risk."
     if objective > 0 and earned > 0:
@@ -45,4 +46,4 @@ def compare_with_feedback(experiment: Experiment, futures: Futures, objective: f
         note += " A rule can beat it only by chance, by its grid's error, or by a breach of the constraints."
     if policy.warnings:
         note += " That policy is only rough: feedback(problem) says why."
-    return Optimum(policy, earned, note)
+    return Yardstick(policy, earned, note)

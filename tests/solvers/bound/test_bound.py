@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import harvestopt as ho
 from harvestopt.cli import app
 from harvestopt.models.parsed.timeline import Timeline
+from harvestopt.models.problem.problem import model_of
 from harvestopt.solvers.bound.boxes import IntervalEquations
 from harvestopt.solvers.bound.refinement import rounds
 
@@ -21,7 +22,7 @@ from harvestopt.solvers.bound.refinement import rounds
 @np.errstate(all="ignore")
 def raw_bounds(problem, count=6):
     """The proof alone, which knows of no path."""
-    timeline = Timeline(problem, int(min(problem.horizon, 50)))
+    timeline = Timeline(model_of(problem), int(min(problem.horizon, 50)))
     equations = IntervalEquations(timeline, np.array([timeline.lower, timeline.upper]))
     return [each.bound for each in islice(rounds(equations, timeline.initial[None]), count)]
 

@@ -5,6 +5,7 @@ from examples import solved, stock
 import harvestopt as ho
 from harvestopt.models.nlp.stagewise import as_multipliers, as_point
 from harvestopt.models.parsed.timeline import Path, Timeline
+from harvestopt.models.problem.problem import model_of
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.certificate.programs import written_program
 from harvestopt.solvers.certificate.verdict import certify
@@ -17,7 +18,7 @@ def of_controls(problem, controls):
 
 @np.errstate(all="ignore")
 def of_numbers(problem, states, controls, prices):
-    program = written_program(Timeline(problem, problem.horizon))
+    program = written_program(Timeline(model_of(problem), problem.horizon))
     point = as_point(Path(np.array(states), np.array(controls)))
     return certify(Conditions(program, point, as_multipliers(program, np.array(prices))), 0)
 

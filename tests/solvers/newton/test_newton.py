@@ -5,10 +5,11 @@ from random_problems import half_constrained
 
 import harvestopt as ho
 from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.problem.problem import model_of
 from harvestopt.solvers.newton import optimise
 from harvestopt.solvers.newton.active_set import Converged
 from harvestopt.solvers.newton.banded import solve_banded
-from harvestopt.solvers.newton.equations import PENALTY, PINNED, Equations
+from harvestopt.solvers.newton.equations import PENALTY, PINNED, NewtonSystem
 from harvestopt.solvers.newton.riccati import solve_by_riccati
 from harvestopt.solvers.newton.stack import Stack
 
@@ -30,7 +31,7 @@ def test_a_step_solves_the_newton_equations(solve, discount):
     problem = ho.load("ricker").replace(
         horizon=6, discount_factor=discount, constraints=["h*x <= 0.1", "y >= 0.1"]
     )
-    stage, random = Stage(problem, 6), np.random.default_rng(0)
+    stage, random = Stage(model_of(problem), 6), np.random.default_rng(0)
     rows = stage.forward_constants(np.array([[0.1], [0.3]]))[0]
     stack = Stack(stage, rows, np.ones((2, 1, 3)), [np.empty(0)] * 4)
     iterate = stack.without_multipliers(rows[:, :, :3])
@@ -39,7 +40,7 @@ def test_a_step_solves_the_newton_equations(solve, discount):
     penalties = np.where(stack.equality, PENALTY, 3.0 * stack.inequality) * np.ones((2, 1, 1))
     gradient, residuals = random.normal(size=(2, 7, 3)), random.normal(size=penalties.shape)
     diagonal = np.broadcast_to(30 + PINNED * stack.fixed, gradient.shape)
-    equations = Equations(jacobian, hessian, diagonal, penalties, gradient, residuals)
+    equations = NewtonSystem(jacobian, hessian, diagonal, penalties, gradient, residuals)
     move, multipliers, shifts = solve(stack, equations, np.zeros(2), np.zeros(2))
 
     i, j, _ = stack.sections.hessian_pattern

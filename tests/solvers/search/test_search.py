@@ -146,7 +146,9 @@ def test_the_best_constant_stays_constant_and_says_that_the_guess_earns_more():
 def test_a_better_path_that_cannot_be_certified_is_handed_over(monkeypatch):
     problem, improve = case("start-up-cost"), IpoptSolver.improve
     poorer = solved("cases/start-up-cost", "constant")
-    start = multistart.Start(multistart.Path(poorer.states.to_numpy(), poorer.controls.to_numpy()))
+    start = multistart.Start(
+        multistart.Path(poorer.states.to_numpy(), poorer.controls.to_numpy()), "a poor one"
+    )
     monkeypatch.setattr(IpoptSolver, "improve", lambda self, _: improve(self, start))
     monkeypatch.setattr(multistart, "thorough_beams", lambda *_: ())
     with pytest.raises(ho.SolveError, match="better than the best certified optimum") as caught:

@@ -1,0 +1,24 @@
+"""What every reduction offers, as in cvxpy."""
+
+from abc import ABC, abstractmethod
+
+from harvestopt.models.parsed.model import Model
+from harvestopt.models.parsed.timeline import Path
+
+
+class Reduction(ABC):
+    """Of one model. It works on trees, never on text."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @abstractmethod
+    def accepts(self) -> bool:
+        """Whether the model has what this reduction removes."""
+
+    @abstractmethod
+    def apply(self) -> Model: ...
+
+    def invert(self, path: Path) -> Path:
+        """A path of the reduced model, as one of the original."""
+        return path

@@ -1,0 +1,64 @@
+"""One start of a local method, and what is tried when that fails or ends below where it began."""
+
+import math
+from typing import NamedTuple
+
+from harvestopt.solvers.attempt import Attempt, Start
+from harvestopt.solvers.driver.job import Search
+from harvestopt.solvers.search.findings import beats
+
+
+class Trial(NamedTuple):
+    start: Start
+    attempt: Attempt  # the latest
+    is_first: bool
+    to_beat: float  # what the start earns, if that is more than any path met before it
+
+
+def stay_near_the_start(search: Search, trial: Trial) -> Trial:
+    """A method may leave a good start for a poorer optimum. From a warm start it stays nearer."""
+    if trial.start.warm or trial.attempt.failure or not _fell_short(search, trial):
+        return trial
+    start = trial.start.again("started warm")._replace(warm=True)
+    return trial._replace(start=start, attempt=search.improve(start))
+
+
+def take_help(search: Search, trial: Trial) -> Trial:
+    """Other methods in turn find a start for it: after its first failure, or one that may hide a better optimum."""
+    for helper in search.job.method.rescued_by if search.job.is_as_stated else ():
+        attempt = trial.attempt
+        if attempt.failed_unexplained and trial.is_first:
+            start = trial.start
+        elif _is_promising(search, attempt):
+            start = Start(attempt.path, "an uncertified plan that earns more", warm=True)
+        elif _fell_short(search, trial):
+            start = trial.start
+        else:
+            break
+        if helped := search.start_from(helper, start):
+            attempt = search.improve(helped)
+        trial = trial._replace(start=start, attempt=attempt)
+    return trial
+
+
+RECOVERIES = (stay_near_the_start, take_help)
+
+
+def try_start(search: Search, start: Start, *, is_first: bool) -> Attempt:
+    """Solve from the start, then give each recovery its turn. Every attempt goes into the findings."""
+    findings, appraisal = search.findings, search.solver.appraise(start.path)
+    leads = appraisal.feasible and appraisal.objective >= findings.most_earned()
+    findings.note_start(start.path, appraisal)
+    trial = Trial(start, search.improve(start), is_first, appraisal.objective if leads else -math.inf)
+    for recover in RECOVERIES:
+        trial = recover(search, trial)
+    return trial.attempt
+
+
+def _fell_short(search: Search, trial: Trial) -> bool:
+    return not trial.attempt.failed_for_good and beats(trial.to_beat, search.findings.incumbent())
+
+
+def _is_promising(search: Search, attempt: Attempt) -> bool:
+    earns_more = attempt.feasible and beats(attempt.objective, search.findings.incumbent())
+    return attempt.failed_unexplained and earns_more
