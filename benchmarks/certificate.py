@@ -11,7 +11,7 @@ import time
 from unittest.mock import patch
 
 import harvestopt as ho
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 
 PROBLEMS = [
     ("stage-structured", 79),
@@ -31,7 +31,9 @@ def seconds(problem: ho.Problem, method: str) -> float:
 def added(problem: ho.Problem, method: str) -> float:
     ratios, stop = [], time.perf_counter() + SECONDS_EACH
     while len(ratios) < 9 or time.perf_counter() < stop:
-        with patch.object(Stage, "interpreter", lambda stage, outputs: stage.kernel(outputs, stage.periods)):
+        with patch.object(
+            Horizon, "interpreter", lambda horizon, outputs: horizon.kernel(outputs, horizon.periods)
+        ):
             shared = seconds(problem, method)
         ratios.append(seconds(problem, method) / shared)
     return statistics.median(ratios) - 1

@@ -36,12 +36,12 @@ from .solvers.driver.solution import Solution as Solution
 from .solvers.driver.solve import solve as solve
 from .solvers.errors import InfeasibleError as InfeasibleError
 from .solvers.errors import SolveError as SolveError
+from .studies.best_rule.best import best_rule as best_rule
 from .studies.evaluation import Evaluation as Evaluation
 from .studies.evaluation import evaluate as evaluate
 from .studies.grid import scenarios as scenarios
 from .studies.receding import RecedingHorizon as RecedingHorizon
 from .studies.receding import receding_horizon as receding_horizon
-from .studies.rules.best import best_rule as best_rule
 from .studies.rules.forms import rule_form as rule_form
 from .studies.rules.result import HarvestRule as HarvestRule
 from .transcribe.pyomo_model import to_pyomo as to_pyomo

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.stagewise import as_path
 from harvestopt.models.parsed.timeline import Path
@@ -52,7 +52,7 @@ class Violation(NamedTuple):
 
 @dataclass
 class Attempt:
-    stage: Stage  # these two are what it was judged on, which may be a restatement of the problem
+    horizon: Horizon  # these two are what it was judged on, which may be a restatement of the problem
     program: Program | None  # none if there was no time to judge it
     point: Array
     multipliers: Array
@@ -80,7 +80,7 @@ class Attempt:
 
 
 def judge(
-    stage: Stage,
+    horizon: Horizon,
     conditions: Conditions,
     history: list[float],
     *,
@@ -92,26 +92,26 @@ def judge(
 ) -> Attempt:
     """`conditions` must be on a program from `certificate.programs`.
 
-    `claimed` is the objective by the method's own equations, if those are not the stage's.
+    `claimed` is the objective by the method's own equations, if those are not the horizon's.
     `transitions` are as for `shadow_prices`. `given` are the modes, if they are not all those of the problem.
     """
-    path = as_path(stage, conditions.point)
-    claimed = float(stage.weights @ stage.rewards(path)) if claimed is None else claimed
-    given = stage.equations.modes if given is None else given
+    path = as_path(horizon, conditions.point)
+    claimed = float(horizon.weights @ horizon.rewards(path)) if claimed is None else claimed
+    given = horizon.equations.modes if given is None else given
     certificate = certify(
-        conditions, stage.model.first_period, claimed, optimal=optimal, minimised=minimised, given=given
+        conditions, horizon.model.first_period, claimed, optimal=optimal, minimised=minimised, given=given
     )
     as_written = transitions is None  # or else it is a Pyomo model's, which no simulation follows
-    if certificate.ok and as_written and (reason := _flipped_by_rounding(stage, path)):
+    if certificate.ok and as_written and (reason := _flipped_by_rounding(horizon, path)):
         certificate = replace(certificate, reason=reason)
     return Attempt(
-        stage=stage,
+        horizon=horizon,
         program=conditions.program,
         point=conditions.point,
         multipliers=conditions.multipliers,
         bound_multipliers=np.where(np.logical_or(*conditions.on_bound), conditions.gradient, 0),
         path=path,
-        shadow_prices=as_path(stage, shadow_prices(conditions, transitions)).states,
+        shadow_prices=as_path(horizon, shadow_prices(conditions, transitions)).states,
         objective=float(conditions.objective[0]),
         objective_scale=float(conditions.objective_scale[0]),
         feasible=is_feasible(conditions),
@@ -121,23 +121,23 @@ def judge(
     )
 
 
-def _flipped_by_rounding(stage: Stage, path: Path) -> str:
+def _flipped_by_rounding(horizon: Horizon, path: Path) -> str:
     """Why a path that meets every condition is still not what its controls lead to, if it is not."""
-    if stage.threshold_groups and (replayed := replay(stage, path)).by_a_jump:
+    if horizon.threshold_groups and (replayed := replay(horizon, path)).by_a_jump:
         assert replayed.departure is not None
         return (
-            f"in period {stage.model.first_period + replayed.departure} a condition holds only to rounding, and "
+            f"in period {horizon.model.first_period + replayed.departure} a condition holds only to rounding, and "
             "fails when the controls are simulated. Give it some room, as in abs(a - b) <= 1e-6 for a == b"
         )
     return ""
 
 
-def unbounded(conditions: Conditions, sizes_at_start: Array) -> Failure | None:
+def unbounded(conditions: Conditions, scales_at_start: Array) -> Failure | None:
     """The failure of a point at which a control has run away in a direction that has no bound."""
     variables, point = conditions.program.variables, conditions.point
     without_bound = np.isinf(np.where(point > 0, variables.upper, variables.lower)) & ~variables.is_state
     still_paying = conditions.gradient * point > 0
-    growth = np.nan_to_num(np.abs(point) / np.minimum(sizes_at_start, LARGEST_ORDINARY_CONTROL))
+    growth = np.nan_to_num(np.abs(point) / np.minimum(scales_at_start, LARGEST_ORDINARY_CONTROL))
     growth = np.where(without_bound & still_paying, growth, 0)
     if growth.max() < _RUNAWAY or not conditions.infeasibility.max() < _NEARLY_FEASIBLE:
         return None
@@ -151,8 +151,8 @@ def unbounded(conditions: Conditions, sizes_at_start: Array) -> Failure | None:
     return Failure(message, final=True)
 
 
-def infeasible(stage: Stage, violation: Violation) -> Failure:
-    period = stage.model.first_period + violation.period
+def infeasible(horizon: Horizon, violation: Violation) -> Failure:
+    period = horizon.model.first_period + violation.period
     others = f" ({violation.others} more are missed, there or later)" if violation.others else ""
     return Failure(
         f'No path was found that meets "{violation.constraint}" in period '

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Self
 
 from harvestopt.models.clock import expired
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.nlp.stagewise import as_point
 from harvestopt.models.reductions.epigraph import Epigraph
 from harvestopt.models.reductions.limits import ImpliedLimits
@@ -49,13 +49,14 @@ class RestatingSolver(Solver):
         return attempt if limited.failure else limited
 
     def _on(self, reduction: Reduction, context: str) -> Self:
+        """The same method on the reduced model."""
         return type(self)(
-            Stage(reduction.apply(), self.stage.periods), self.options, self.trace.within(context)
+            Horizon(reduction.apply(), self.horizon.periods), self.options, self.trace.within(context)
         )
 
     @cached_property
     def _limits(self) -> ImpliedLimits:
-        return ImpliedLimits(self.stage.model)
+        return ImpliedLimits(self.horizon.model)
 
     @cached_property
     def _limited(self) -> Self:
@@ -65,7 +66,7 @@ class RestatingSolver(Solver):
 
     @cached_property
     def _epigraph(self) -> Epigraph:
-        return Epigraph(self.stage.model)
+        return Epigraph(self.horizon.model)
 
     @cached_property
     def _relaxed(self) -> Self | None:
@@ -80,8 +81,8 @@ class RestatingSolver(Solver):
             return None
         path = epigraph.invert(relaxed.path)
         conditions = Conditions(relaxed.program, as_point(epigraph.lift(path)), relaxed.multipliers)
-        attempt = judge(solver.stage, conditions, relaxed.history)
-        as_written, _ = judge_baseline(self.stage, path, [])
+        attempt = judge(solver.horizon, conditions, relaxed.history)
+        as_written, _ = judge_baseline(self.horizon, path, [])
         if attempt.failure or as_written.failure:
             return None
         return replace(attempt, path=path, objective=as_written.objective)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.parsed.model import Model
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.diagnosis import is_feasible
@@ -31,8 +31,8 @@ class Appraisal(NamedTuple):
 class Solver:
     """It adds a row to the trace for each run. `pyomo_model` is the user's, for a method that takes one."""
 
-    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
-        self.stage, self.options, self.trace = stage, options, trace
+    def __init__(self, horizon: Horizon, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        self.horizon, self.options, self.trace = horizon, options, trace
 
     def improve(self, start: Start) -> Attempt:
         """Climb to a local maximum. When time runs out, return the last iterate or raise `OutOfTime`."""
@@ -43,15 +43,17 @@ class Solver:
 
     def allowed(self, controls: Array) -> Array:
         """The nearest controls that the bounds allow, given by period and control along the last two axes."""
-        return self.stage.allowed_by_period(controls)
+        return self.horizon.allowed_by_period(controls)
 
     def appraise(self, path: Path) -> Appraisal:
         """Quickly, by the method's own equations."""
-        return Appraisal(float(self.stage.weights @ self.stage.rewards(path)), is_feasible(self.stage, path))
+        return Appraisal(
+            float(self.horizon.weights @ self.horizon.rewards(path)), is_feasible(self.horizon, path)
+        )
 
     def as_it_is(self, path: Path) -> Attempt:
         """The path judged as an optimum, without moving it."""
-        return judge_baseline(self.stage, path, [], optimal=True)[0]
+        return judge_baseline(self.horizon, path, [], optimal=True)[0]
 
     @staticmethod
     def options_in_compare(model: Model) -> Options | None:

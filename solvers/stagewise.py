@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.errors import ProblemError, capitalised
 from harvestopt.models.inputs import fields
 from harvestopt.models.nlp.program import Program
@@ -28,9 +28,9 @@ class StagewiseSolver(RestatingSolver):
     method: Method
     max_iter: int
 
-    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
-        super().__init__(stage, options, trace)
-        self.written = written_program(stage)
+    def __init__(self, horizon: Horizon, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        super().__init__(horizon, options, trace)
+        self.written = written_program(horizon)
         self.tol = fraction(options.get("tol", _DEFAULT_TOL), "tol")
 
     def run(self, start: Start) -> Attempt:
@@ -41,28 +41,28 @@ class StagewiseSolver(RestatingSolver):
         return self.trace.record(start.reason, partial(self.run, start))
 
     def start_for_others(self, first: Start) -> Start | None:
-        if self.stage.equations.modes:
+        if self.horizon.equations.modes:
             return None
         attempt = self.improve(first)
-        multipliers = None if attempt.failure or attempt.stage is not self.stage else attempt.multipliers
+        multipliers = None if attempt.failure or attempt.horizon is not self.horizon else attempt.multipliers
         reason = f"the plan from {self.method.title}"
         return Start(attempt.path, reason, warm=True, stationary=True, multipliers=multipliers)
 
     @cached_property
     def program(self) -> Program:
-        """For the sizes of the variables and the kinks."""
-        return self.written.evaluated_by(section.kernel for section in self.stage.sections.sections)
+        """For the scales of the variables and the kinks."""
+        return self.written.evaluated_by(section.kernel for section in self.horizon.sections.sections)
 
     @cached_property
     def texts(self) -> list[str]:
         """Of the constraints."""
-        return [relation.text for group, _ in self.stage.constraint_groups for relation in group]
+        return [relation.text for group, _ in self.horizon.constraint_groups for relation in group]
 
-    def widths(self, point: Array, sizes: Array, *, warm: bool) -> tuple[float, ...]:
-        """Over which kinks are rounded in turn. Implied limits are kept at such a distance too."""
+    def widths(self, point: Array, scales: Array, *, warm: bool) -> tuple[float, ...]:
+        """Over which kinks are smoothed in turn. Implied limits are kept at such a distance too."""
         if self.kept_inside:
             return KINK_WIDTHS[2:]
-        return kink_widths(KINK_WIDTHS, self.program, point, sizes, warm=warm)
+        return kink_widths(KINK_WIDTHS, self.program, point, scales, warm=warm)
 
     def margins(self, width: float) -> Array:
         """For each constraint, the share of its size that its slack must keep."""
@@ -75,7 +75,7 @@ class StagewiseSolver(RestatingSolver):
 
     def conditions(self, path: Path, costates: Array, prices: Array, widths: Sequence[Array]) -> Conditions:
         """`prices` are the constraints' multipliers by time, and `widths` those of the kinks."""
-        written = self.written.rounded(list(widths), 1)
+        written = self.written.smoothed(list(widths), 1)
         return Conditions(written, as_point(path), as_multipliers(written, costates, prices))
 
     def stopped(self, failure: Failure, *, final: bool) -> Failure:

@@ -16,7 +16,7 @@ from harvestopt.models.expressions.conditions import TRUE, with_comparisons_name
 from harvestopt.models.expressions.operators import ARITHMETIC, CONDITIONS, OPERATORS, calculate, in_library
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree, fold, without_definitions
-from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.parsed.discounting import solved_periods
 from harvestopt.models.parsed.model import Model
 from harvestopt.models.problem.problem import Problem, model_of, require_problem
 from harvestopt.transcribe.integers import add_conditions, add_discrete_domains, conditional

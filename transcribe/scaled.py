@@ -19,7 +19,7 @@ class ScaledProgram:
     which gives every period a Hessian of the same size. Rows without a free variable are left out.
     """
 
-    def __init__(self, program: Program, point: Array, sizes: Array) -> None:
+    def __init__(self, program: Program, point: Array, scales: Array) -> None:
         self.program, self._point = program, point.copy()
         variables, rows = program.variables, program.rows
         row, column = program.jacobian_rows, program.jacobian_columns
@@ -30,11 +30,11 @@ class ScaledProgram:
             np.sqrt(np.clip(weight, _LEAST_SCALING_WEIGHT, 1))
             for weight in (program.discount(variables.period - today), self._discount)
         )
-        units = sizes / root_weights
+        units = scales / root_weights
         self._units = units[self.free]
 
         # A little inside the bounds, sqrt and log are no longer infinitely steep.
-        margin = _BOUND_PUSH * np.minimum(sizes, variables.upper - variables.lower)
+        margin = _BOUND_PUSH * np.minimum(scales, variables.upper - variables.lower)
         inside = np.clip(point, variables.lower + margin, variables.upper - margin)
         self.lower, self.upper, self.inside, self.start = (
             values[self.free] / self._units
@@ -53,13 +53,15 @@ class ScaledProgram:
         entries = np.abs(program.jacobian(inside))
         if not np.isfinite(entries).all():
             entries = np.where(np.isfinite(entries), entries, np.abs(program.jacobian(point)))
-        row_sizes = maxima(row[of_free_variable], (entries * sizes[column])[of_free_variable], len(rows.kind))
-        row_sizes = np.where(rows.state >= 0, sizes[rows.state], np.nan_to_num(row_sizes, posinf=0))
-        self._objective_scale = float((row_sizes * self._discount)[is_objective].max(initial=0)) or 1.0
+        row_scales = maxima(
+            row[of_free_variable], (entries * scales[column])[of_free_variable], len(rows.kind)
+        )
+        row_scales = np.where(rows.state >= 0, scales[rows.state], np.nan_to_num(row_scales, posinf=0))
+        self._objective_scale = float((row_scales * self._discount)[is_objective].max(initial=0)) or 1.0
         self._factors = np.where(
             is_objective,
             -self._discount / self._objective_scale,
-            row_root_weights / np.where(row_sizes > 0, row_sizes, 1),
+            row_root_weights / np.where(row_scales > 0, row_scales, 1),
         )
 
         position = np.cumsum(variables.free) - 1

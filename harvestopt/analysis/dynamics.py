@@ -51,10 +51,10 @@ class Dynamics(Layout):
     def values(self, rows: Array) -> Array:
         if self._widths is self._sharp:
             return self.kernel.exact(rows)
-        return self.kernel.rounded(with_columns(rows, self._widths))
+        return self.kernel.smoothed(with_columns(rows, self._widths))
 
     @contextmanager
-    def kinks_rounded(self, widths: Array) -> Iterator[None]:
+    def kinks_smoothed(self, widths: Array) -> Iterator[None]:
         self._widths = widths
         try:
             yield

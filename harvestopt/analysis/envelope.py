@@ -19,7 +19,7 @@ from harvestopt.models.compiled.kernel import Kernel
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.expressions.graph import graph_of
 from harvestopt.models.expressions.tree import Tree
-from harvestopt.models.parsed.horizon import weights
+from harvestopt.models.parsed.discounting import weights
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.problem import equations_of, model_of
 from harvestopt.models.reductions.limits import ImpliedLimits
@@ -173,7 +173,7 @@ class _Lagrangian:
         return column_sums(terms, jacobian.j, count), column_sums(np.abs(terms), jacobian.j, count)
 
     def fitted_widths(self) -> Array:
-        """On a kink each side has a share of the gradient: find the rounding that leaves the path stationary."""
+        """On a kink each side has a share of the gradient: find the smoothing that leaves the path stationary."""
         solution, count = self.solution, len(self.solution.problem.states)
         chosen = count + len(solution.problem.controls)
         sizes = np.abs(self.rows[:, :-1]).max(axis=0) * (np.arange(self.rows.shape[1] - 1) < chosen)

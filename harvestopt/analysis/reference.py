@@ -8,11 +8,11 @@ import pandas as pd
 from harvestopt.analysis.dynamics import Dynamics, eigenvalues_of, kind_of, refuse_clashes
 from harvestopt.analysis.steady import Steady, SteadyStates
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.errors import ProblemError, first_few, in_words
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
 from harvestopt.models.parsed.bounds import bounds_by_period
-from harvestopt.models.parsed.horizon import shown_periods
+from harvestopt.models.parsed.discounting import shown_periods
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.naming import table_of, total_of
 from harvestopt.models.problem.parsing import parse_argument
@@ -237,15 +237,15 @@ def _row(states: SteadyStates, steady: Steady | None, note: str) -> list[Any]:
 
 def _broken_constraints(problem: Problem, row: Array) -> list[str]:
     """In any period, if the row were held for the whole horizon."""
-    stage = Stage(
+    horizon = Horizon(
         model_of(problem), shown_periods(model_of(problem)) if model_of(problem).depends_on_time else 1
     )
-    held = np.tile(row, (stage.periods + 1, 1))
-    rows = stage.rows(Path(held[:, : stage.state_count], held[:-1, stage.state_count :]))
+    held = np.tile(row, (horizon.periods + 1, 1))
+    rows = horizon.rows(Path(held[:, : horizon.state_count], held[:-1, horizon.state_count :]))
     return [
         relation.text
-        for requirement in stage.requirements
-        if requirement.relations is not stage.equations.terminal_constraints
+        for requirement in horizon.requirements
+        if requirement.relations is not horizon.equations.terminal_constraints
         for relation, worst in zip(
             requirement.relations, requirement.violations(rows[None])[0].max(axis=0), strict=True
         )

@@ -18,7 +18,7 @@ from scipy.optimize import root
 from harvestopt.analysis.dynamics import Dynamics
 from harvestopt.analysis.roots import distinct, faces, roots_on, scattered
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.problem.problem import model_of
 from harvestopt.solvers.search.survey import Survey
 
@@ -53,8 +53,8 @@ class SteadyStates:
         self.dynamics = dynamics
         numbers = {name: value[0] for name, value in problem.parameters.items() if isinstance(value, tuple)}
         plain = problem.replace(horizon=60, discount_factor=1, terminal_reward="0", parameters=numbers)
-        stage = Stage(model_of(plain).with_equations(constraints=[], terminal_constraints=[]), 60)
-        survey, self.lower, self.upper = Survey(stage), stage.lower, stage.upper
+        horizon = Horizon(model_of(plain).with_equations(constraints=[], terminal_constraints=[]), 60)
+        survey, self.lower, self.upper = Survey(horizon), horizon.lower, horizon.upper
         self.extent = np.where(survey.upper > survey.lower, survey.upper - survey.lower, 1)
         if len(self.lower) == 1:
             widest = np.where(np.isfinite(self.upper), self.upper, survey.lower + 10 * self.extent)
@@ -124,7 +124,7 @@ class SteadyStates:
         return self._distinct([self._without_idle_controls(each, output) for each in steady])
 
     def _stays(self, row: Array) -> bool:
-        """By the equations as they are written, with no kink rounded."""
+        """By the equations as they are written, with no kink smoothed."""
         states = row[: self.dynamics.count]
         drift = self.dynamics.values(row[None])[0, : self.dynamics.count] - states
         return bool((np.abs(drift) <= _STEADY * np.maximum(np.abs(states), self.sizes)).all())
@@ -224,13 +224,13 @@ class SteadyStates:
     def _solve_through_kinks(
         self, start: Array, costates: Array, conditions: Callable[[Array, Array], Array]
     ) -> Steady | None:
-        """A best steady state often sits on a kink. Round it ever less, and extrapolate to no rounding."""
+        """A best steady state often sits on a kink. Smooth it ever less, and extrapolate to no smoothing."""
         kernel, found = self.dynamics.kernel, [Steady(start, costates)]
         if not kernel.kinks:
             return self._solve(start, costates, conditions)
         scales = kernel.kink_scales(start[None], np.abs(start) + self.scales)
         for width in _KINK_WIDTHS:
-            with self.dynamics.kinks_rounded(width * scales):
+            with self.dynamics.kinks_smoothed(width * scales):
                 if (solved := self._solve(*found[-1], conditions)) is None:
                     return None
             found.append(solved)

@@ -7,8 +7,10 @@ is solved again with x̄ moved to the x found, until the two agree to 1e-10. And
 """
 
 from contextlib import suppress
+from warnings import catch_warnings
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 from scipy.optimize import NoConvergence, anderson
 
 from harvestopt.analysis.dynamics import Dynamics
@@ -44,7 +46,11 @@ def best_steady_state(
         found[:] = [solved]
         return solved.point[:count] / sizes - scaled
 
-    with suppress(NoConvergence, _Unsolved, ValueError):
+    # Anderson's differences grow parallel as it converges, which SciPy warns of.
+    with (
+        suppress(NoConvergence, _Unsolved, ValueError),
+        catch_warnings(action="ignore", category=LinAlgWarning),
+    ):
         if discount_factor < 1:
             anderson(
                 gap,

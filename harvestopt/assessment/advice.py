@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.assessment.production import ProductionModel, growth
+from harvestopt.assessment.common.production import ProductionModel, growth
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.inputs import fields
 

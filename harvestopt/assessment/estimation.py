@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from harvestopt.assessment.cases import Cases
+from harvestopt.assessment.common.cases import Cases
+from harvestopt.assessment.common.doubts import absurdities
+from harvestopt.assessment.common.specification import Specification, require_enough
 from harvestopt.assessment.data.series import Series
-from harvestopt.assessment.doubts import absurdities
 from harvestopt.assessment.observation_error.maximum import maximum_likelihood
-from harvestopt.assessment.specification import Specification, require_enough
 from harvestopt.assessment.state_space.posterior import posterior
 
 _RUNS_TOGETHER = 0.5  # lag-one autocorrelation

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from harvestopt.assessment.common.specification import read_model, read_specification
 from harvestopt.assessment.data.series import read_series
 from harvestopt.assessment.estimation import estimate
 from harvestopt.assessment.result import Fit
-from harvestopt.assessment.specification import read_model, read_specification
 from harvestopt.models import limits
 from harvestopt.models.errors import in_words
 from harvestopt.models.inputs import fields

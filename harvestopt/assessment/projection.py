@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.assessment.production import growth, peak
+from harvestopt.assessment.common.production import growth, peak
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.inputs import fields

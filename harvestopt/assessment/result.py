@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from harvestopt.assessment.advice import problem_keys
+from harvestopt.assessment.common.doubts import K_NOT_IDENTIFIED, MSY_FAR_OFF
+from harvestopt.assessment.common.production import MODELS
+from harvestopt.assessment.common.specification import read_specification
 from harvestopt.assessment.data.series import Series
-from harvestopt.assessment.doubts import K_NOT_IDENTIFIED, MSY_FAR_OFF
-from harvestopt.assessment.production import MODELS
 from harvestopt.assessment.projection import chances
 from harvestopt.assessment.retrospective import Retrospective, retrospective
-from harvestopt.assessment.specification import read_specification
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.problem import Problem

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from harvestopt.assessment.common.specification import Specification, require_enough
 from harvestopt.assessment.data.series import Series
 from harvestopt.assessment.estimation import estimate
-from harvestopt.assessment.specification import Specification, require_enough
 from harvestopt.models.errors import ProblemError, in_words
 from harvestopt.models.inputs import fields
 from harvestopt.models.printable import Printable

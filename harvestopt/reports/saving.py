@@ -15,8 +15,8 @@ from harvestopt.models.files.text_files import user_path
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.parsing import parse_argument
 from harvestopt.models.problem.problem import Problem, model_of, require_problem
-from harvestopt.reports import tables
 from harvestopt.reports.archive import to_json
+from harvestopt.reports.content import tables
 
 Writer = Callable[[Any, Path], object]
 FIGURE_FORMATS = (".png", ".pdf", ".svg")

@@ -18,10 +18,10 @@ from harvestopt.models.problem.naming import table_of, total_of, values_in_words
 from harvestopt.models.problem.parsing import parse_argument
 from harvestopt.models.problem.problem import Problem, model_of, require_controls, require_problem
 from harvestopt.models.tolerances import EMPTY_STOCK
-from harvestopt.studies.closed_loop import ClosedLoop, Decider, Period, read_experiment
-from harvestopt.studies.futures import Futures
 from harvestopt.studies.policies import read_policy
 from harvestopt.studies.progress import progress_bar
+from harvestopt.studies.trials.closed_loop import ClosedLoop, Decider, Period, read_experiment
+from harvestopt.studies.trials.futures import Futures
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _CUT_BACK = 1e-6  # of a control; less is rounding at a constraint

@@ -21,7 +21,7 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.clock import TIME_LIMIT, OutOfTime, limited_to
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.horizon import shown_periods
+from harvestopt.models.parsed.discounting import shown_periods
 from harvestopt.models.problem.problem import (
     Problem,
     equations_of,
@@ -32,8 +32,8 @@ from harvestopt.models.problem.problem import (
 )
 from harvestopt.solvers.driver.registry import BATCHED, DEFAULT
 from harvestopt.solvers.driver.solve import solve
-from harvestopt.studies.changes import changed, is_input, read_changes
 from harvestopt.studies.progress import progress_bar
+from harvestopt.studies.trials.changes import changed, is_input, read_changes
 
 INTERRUPTED = "Interrupted before this scenario was solved."
 _BATCHES_IN_A_TASK = 8

@@ -16,11 +16,11 @@ from harvestopt.models.problem.problem import Problem
 from harvestopt.models.simulation.run import Run
 from harvestopt.models.simulation.simulate import read_controls
 from harvestopt.solvers.dp.policy import Policy
-from harvestopt.studies.closed_loop import Decider, Experiment
 from harvestopt.studies.receding import Planner, RecedingHorizon
 from harvestopt.studies.rules.compiled import CompiledRule
 from harvestopt.studies.rules.result import HarvestRule
 from harvestopt.studies.rules.text import RuleText, is_text_rule
+from harvestopt.studies.trials.closed_loop import Decider, Experiment
 
 
 class StateRule(Decider):

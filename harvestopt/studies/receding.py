@@ -17,7 +17,7 @@ import pandas as pd
 from harvestopt.models.arrays import Array
 from harvestopt.models.expressions.parser import BRACKETS, NAME, plain_text
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.horizon import periods_until
+from harvestopt.models.parsed.discounting import periods_until
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.problem import (
     Problem,

@@ -11,19 +11,19 @@ from heapq import heappop, heappush
 
 from harvestopt.models.clock import checkpoint
 from harvestopt.models.expressions.graph import Graph, Node, Operand
-from harvestopt.models.expressions.kinks import ROUNDED_MAX
+from harvestopt.models.expressions.kinks import SMOOTHED_MAX
 from harvestopt.models.expressions.operators import COMPARISONS, FUNCTIONS, STRONG_PRODUCT
 from harvestopt.models.expressions.parser import parse_expression
 from harvestopt.models.expressions.singularities import OFF_ZERO
 from harvestopt.models.expressions.tree import Tree, fold
 
-_SHARE = "share"  # of a gap a - b and a width: the derivative of the rounded maximum in a
-_ARGUMENTS = {ROUNDED_MAX: "abw", _SHARE: "aw"}
+_SHARE = "share"  # of a gap a - b and a width: the derivative of the smoothed maximum in a
+_ARGUMENTS = {SMOOTHED_MAX: "abw", _SHARE: "aw"}
 # Written so that a large argument neither cancels against a small one nor overflows when squared.
 _LENGTH, _GAP = "sqrt(({0})^2 + w^2)", "min(max(a, -1e150), 1e150)"
 _EXCESS = f"0.5*w*(w/({_LENGTH} + abs({{0}})))"
 _WRITTEN_OUT = {
-    ROUNDED_MAX: f"max(a, b) + {_EXCESS.format('a - b')}",
+    SMOOTHED_MAX: f"max(a, b) + {_EXCESS.format('a - b')}",
     _SHARE: f"(max({_GAP}, 0) + {_EXCESS.format(_GAP)})/{_LENGTH.format(_GAP)}",
 }
 _SHARE_DERIVATIVE = "0.5*(w/{0})^2/{0}".format(_LENGTH.format(_GAP))
@@ -44,7 +44,7 @@ def hessian_of(graph: Graph) -> tuple[list[tuple[int, int]], Graph]:
 
 
 def with_kinks_written_out(graph: Graph) -> Graph:
-    """The graph with its rounded kinks in elementary operations."""
+    """The graph with its smoothed kinks in elementary operations."""
 
     def replace(new: Graph, node: Node, arguments: list[Operand]) -> Operand:
         if node.operation not in _WRITTEN_OUT:
@@ -52,7 +52,7 @@ def with_kinks_written_out(graph: Graph) -> Graph:
         names = dict(zip(_ARGUMENTS[node.operation], arguments, strict=True))
         return fold(_formula(_WRITTEN_OUT[node.operation]), names, new.apply)
 
-    return graph.rebuilt(replace) if any(node.operation == ROUNDED_MAX for node in graph.nodes) else graph
+    return graph.rebuilt(replace) if any(node.operation == SMOOTHED_MAX for node in graph.nodes) else graph
 
 
 @cache
@@ -145,7 +145,7 @@ class _Reverse:
             lower = apply("+", [exponent, -1.0])
             power = 1.0 if lower == 0.0 else base if lower == 1.0 else apply("^", [base, lower])
             return self._times(exponent, power)
-        if operation == ROUNDED_MAX:
+        if operation == SMOOTHED_MAX:
             gap = apply("+", [arguments[k], self._negated(arguments[1 - k])])
             return self.graph.node(_SHARE, gap, arguments[2])
         if operation == _SHARE:

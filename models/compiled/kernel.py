@@ -34,17 +34,17 @@ class Kernel(Evaluator):
         self._recursions: dict[tuple[bool, bool], Recursion] = {}
         self._known_repeats: dict[Graph, Repeats] = {}
 
-    def iterate(self, tables: Array, *, rounded: bool = False) -> None:
+    def iterate(self, tables: Array, *, smoothed: bool = False) -> None:
         """Follow the recursion in each table: see `Recursion`."""
-        rounded, long = rounded and self.kinks > 0, tables.shape[1] > _LONG_HORIZON
+        smoothed, long = smoothed and self.kinks > 0, tables.shape[1] > _LONG_HORIZON
         if len(self.graph.nodes) > _TOO_MANY_TO_COMPILE and not long:
-            _iterate_by_rows(self.rounded if rounded else self.exact, tables, len(self.graph.outputs) - 1)
+            _iterate_by_rows(self.smoothed if smoothed else self.exact, tables, len(self.graph.outputs) - 1)
             return
         llvm = len(self.graph.nodes) * max(self._rows, len(tables) * tables.shape[1]) > _WORK_FOR_LLVM
-        recursion = self._recursions.get((rounded, long))
+        recursion = self._recursions.get((smoothed, long))
         if recursion is None or (llvm and not recursion.llvm):
-            graph = with_kinks_written_out(self._rounded_graph) if rounded else self.graph
-            recursion = self._recursions[rounded, long] = Recursion(graph, llvm=llvm, flush=long)
+            graph = with_kinks_written_out(self._smoothed_graph) if smoothed else self.graph
+            recursion = self._recursions[smoothed, long] = Recursion(graph, llvm=llvm, flush=long)
         recursion(tables)
 
     def _values(self, graph: Graph, rows: int) -> Function:

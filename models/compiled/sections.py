@@ -54,7 +54,7 @@ class Sections:
         result = np.zeros((*rows.shape[:2], self.count))
         for number, times, inputs in self._inputs(rows, widths, first):
             kernel, _, outputs = self.sections[number]
-            result[:, times, outputs] = _by_path(kernel.rounded(inputs), rows)
+            result[:, times, outputs] = _by_path(kernel.smoothed(inputs), rows)
         return result
 
     def jacobian(self, rows: Array, widths: Sequence[Array], first: int = 0) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, with_columns
 from harvestopt.models.expressions.graph import Graph
-from harvestopt.models.expressions.kinks import SHARP, kink_gaps, with_kinks_rounded
+from harvestopt.models.expressions.kinks import SHARP, kink_gaps, with_kinks_smoothed
 from harvestopt.models.expressions.singularities import (
     beside_singularities,
     may_have_limits,
@@ -44,8 +44,8 @@ class Evaluator(ABC):
     """
 
     def __init__(self, graph: Graph, rows: int = 1) -> None:
-        self.graph, self._rounded_graph, self._rows = graph, with_kinks_rounded(graph), rows
-        self.kinks = len(self._rounded_graph.inputs) - len(graph.inputs)
+        self.graph, self._smoothed_graph, self._rows = graph, with_kinks_smoothed(graph), rows
+        self.kinks = len(self._smoothed_graph.inputs) - len(graph.inputs)
 
     @abstractmethod
     def _values(self, graph: Graph, rows: int) -> Function: ...
@@ -66,30 +66,30 @@ class Evaluator(ABC):
         return self._in_the_limit(self.graph)
 
     @cached_property
-    def rounded(self) -> Function:
-        return self._in_the_limit(self._rounded_graph) if self.kinks else self.exact
+    def smoothed(self) -> Function:
+        return self._in_the_limit(self._smoothed_graph) if self.kinks else self.exact
 
     @cached_property
     def jacobian(self) -> Derivative:
-        return self._kept_finite(self._jacobian, self._rounded_graph)
+        return self._kept_finite(self._jacobian, self._smoothed_graph)
 
     @cached_property
     def hessian(self) -> Derivative:
         """The lower triangle."""
-        return self._kept_finite(self._hessian, self._rounded_graph)
+        return self._kept_finite(self._hessian, self._smoothed_graph)
 
-    def kink_scales(self, rows: Array, sizes: Array) -> Array:
+    def kink_scales(self, rows: Array, scales: Array) -> Array:
         """For each kink, the most that its argument moves when one variable moves by its size."""
-        scales = np.full(self.kinks, SHARP)
+        kink_scales = np.full(self.kinks, SHARP)
         if self.kinks:
             jacobian = self._kink_jacobian
-            moves = np.abs(jacobian.values(with_columns(rows, scales))) * sizes[..., jacobian.j]
-            np.maximum.at(scales, jacobian.i, np.nan_to_num(moves, posinf=0).max(axis=0, initial=0))
-        return scales
+            moves = np.abs(jacobian.values(with_columns(rows, kink_scales))) * scales[..., jacobian.j]
+            np.maximum.at(kink_scales, jacobian.i, np.nan_to_num(moves, posinf=0).max(axis=0, initial=0))
+        return kink_scales
 
     @cached_property
     def _kink_jacobian(self) -> Derivative:
-        return self._kept_finite(self._jacobian, kink_gaps(self._rounded_graph))
+        return self._kept_finite(self._jacobian, kink_gaps(self._smoothed_graph))
 
     def _in_the_limit(self, graph: Graph) -> Function:
         beside = cache(lambda offset: self._values(beside_singularities(graph, offset), 0))

@@ -17,7 +17,7 @@ from harvestopt.models.arrays import Array
 from harvestopt.models.clock import last_checkpoint
 from harvestopt.models.expressions.evaluator import Entries, Evaluator, Function
 from harvestopt.models.expressions.graph import INPUT, Graph, Node, Operand
-from harvestopt.models.expressions.kinks import ROUNDED_MAX
+from harvestopt.models.expressions.kinks import SMOOTHED_MAX
 from harvestopt.models.expressions.operators import OPERATORS
 from harvestopt.models.expressions.singularities import OFF_ZERO, off_zero
 
@@ -78,16 +78,16 @@ def _by_rows(outputs: Callable[[Array], Any], count: int, node_count: int, rows:
     return result.T
 
 
-def _rounded_max(a: Any, b: Any, width: Any) -> Any:
+def _smoothed_max(a: Any, b: Any, width: Any) -> Any:
     return np.maximum(a, b) + _excess(a - b, width)
 
 
 def _excess(gap: Any, width: Any) -> Any:
-    """Of the rounded maximum over the true one, in a form that does not cancel."""
+    """Of the smoothed maximum over the true one, in a form that does not cancel."""
     return 0.5 * width * (width / (np.hypot(gap, width) + np.abs(gap)))
 
 
-_OWN_FUNCTIONS: dict[str, Callable[..., Any]] = {ROUNDED_MAX: _rounded_max, OFF_ZERO: off_zero}
+_OWN_FUNCTIONS: dict[str, Callable[..., Any]] = {SMOOTHED_MAX: _smoothed_max, OFF_ZERO: off_zero}
 
 
 def _values(graph: Graph, columns: Array) -> dict[Operand, Any]:
@@ -181,7 +181,7 @@ class _Derivatives:
                 derivatives = [others[0] * np.power(a, others[0] - 1)]
                 if arguments[1] in self.gradients:
                     derivatives.append(value * np.log(a))
-            case operation if operation == ROUNDED_MAX:
+            case operation if operation == SMOOTHED_MAX:
                 gap, width = a - others[0], others[1]
                 smaller = _excess(gap, width) / np.hypot(gap, width)
                 derivatives = [np.where(side * gap > 0, 1 - smaller, smaller) for side in (1, -1)]
@@ -210,7 +210,7 @@ class _Derivatives:
             if of_b:
                 yield np.power(a, b - 1) * (1 + b * np.log(a)), of_a, of_b
                 yield 0.5 * value * np.log(a) ** 2, of_b, of_b
-        elif operation == ROUNDED_MAX:
+        elif operation == SMOOTHED_MAX:
             of_gap, length = dict(of_a), np.hypot(a - others[0], others[1])
             for k, entry in of_others[0].items():
                 _add(of_gap, k, -entry)

@@ -11,16 +11,16 @@ from harvestopt.models.nlp.program import Program, maxima
 _PROBE = 0.01  # of a size: the other variables are moved so far to see whether the state stays at zero
 
 
-def absent_states(program: Program, point: Array, sizes: Array) -> Mask:
+def absent_states(program: Program, point: Array, scales: Array) -> Mask:
     variables, rows = program.variables, program.rows
     moving = np.flatnonzero(rows.state >= 0)
     given = np.isin(np.arange(len(point)), rows.state[moving])
     elsewhere = np.clip(
-        point + sizes * np.random.default_rng(0).uniform(_PROBE, 10 * _PROBE, len(point)),
+        point + scales * np.random.default_rng(0).uniform(_PROBE, 10 * _PROBE, len(point)),
         variables.lower,
         variables.upper,
     )
-    below = np.clip(point - _PROBE * sizes, variables.lower, variables.upper)
+    below = np.clip(point - _PROBE * scales, variables.lower, variables.upper)
     present = (point != 0) | ~variables.is_state | (variables.free & ~given) | (variables.lower > 0)
     while True:
         absent = maxima(variables.group, present.astype(float), len(point))[variables.group] == 0

@@ -124,7 +124,7 @@ class Program:
         )
 
     def values(self, point: Array, *, exact: bool = False) -> Array:
-        """Each row's value, with kinks rounded unless `exact`."""
+        """Each row's value, with kinks smoothed unless `exact`."""
         count = len(self.rows.kind)
         total = self.rows.offset + sums(
             self.linear.rows, self.linear.coefficients * point[self.linear.columns], count
@@ -133,7 +133,7 @@ class Program:
             if exact:
                 outputs = block.evaluator.exact(block.inputs(point))
             else:
-                outputs = block.evaluator.rounded(with_columns(block.inputs(point), widths))
+                outputs = block.evaluator.smoothed(with_columns(block.inputs(point), widths))
             total += sums(block.rows.ravel(), (outputs * block.coefficients[:, None]).ravel(), count)
         return total
 
@@ -176,15 +176,15 @@ class Program:
         """The largest value in each copy, given one for each variable or each row."""
         return values.reshape(self.copies, -1).max(axis=1, initial=0)
 
-    def kink_scales(self, point: Array, sizes: Array) -> list[Array]:
+    def kink_scales(self, point: Array, scales: Array) -> list[Array]:
         return [
-            block.evaluator.kink_scales(block.inputs(point), sizes[block.columns]) for block in self.blocks
+            block.evaluator.kink_scales(block.inputs(point), scales[block.columns]) for block in self.blocks
         ]
 
-    def rounded(self, scales: list[Array], width: float) -> Self:
-        """The program with each kink rounded over `width` times its scale."""
+    def smoothed(self, kink_scales: list[Array], width: float) -> Self:
+        """The program with each kink smoothed over `width` times its scale."""
         program = copy.copy(self)
-        program.widths = [width * scale for scale in scales]
+        program.widths = [width * scale for scale in kink_scales]
         return program
 
     def part(self, rows: Mask) -> tuple["Program", Indices]:

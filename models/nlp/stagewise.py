@@ -17,10 +17,10 @@ def as_point(path: Path) -> Array:
     return np.concatenate([part.reshape(*copies, -1) for part in path], axis=-1).ravel()
 
 
-def as_path(stage: Timeline, point: np.ndarray) -> Path:
-    split = (stage.periods + 1) * stage.state_count
-    controls = point[split : split + stage.periods * stage.control_count]
-    return Path(point[:split].reshape(-1, stage.state_count), controls.reshape(stage.periods, -1))
+def as_path(horizon: Timeline, point: np.ndarray) -> Path:
+    split = (horizon.periods + 1) * horizon.state_count
+    controls = point[split : split + horizon.periods * horizon.control_count]
+    return Path(point[:split].reshape(-1, horizon.state_count), controls.reshape(horizon.periods, -1))
 
 
 def as_multipliers(program: Program, shadow_prices: Array, prices: Array | None = None) -> Array:
@@ -37,17 +37,17 @@ def as_multipliers(program: Program, shadow_prices: Array, prices: Array | None 
     return multipliers
 
 
-def stagewise_program(stage: Timeline, initial: Array | None = None, data: Array | None = None) -> Program:
+def stagewise_program(horizon: Timeline, initial: Array | None = None, data: Array | None = None) -> Program:
     """Its blocks are the step, the terminal reward and each group of constraints or thresholds, by `Interpreter`.
 
     Given several initial states, each with its table of data, it holds a copy of the problem for each.
     """
     initial, data = (
-        (stage.initial[None], stage.data[None]) if initial is None or data is None else (initial, data)
+        (horizon.initial[None], horizon.data[None]) if initial is None or data is None else (initial, data)
     )
-    model, n, copies = stage.model, stage.state_count, len(initial)
-    variables, groups = _variables(stage, initial), _row_groups(stage)
-    index = as_path(stage, np.arange(len(variables.name) // copies))
+    model, n, copies = horizon.model, horizon.state_count, len(initial)
+    variables, groups = _variables(horizon, initial), _row_groups(horizon)
+    index = as_path(horizon, np.arange(len(variables.name) // copies))
     columns = np.hstack([index.states, np.vstack([index.controls, index.controls[-1:]])]).astype(np.intp)
     columns = columns + len(variables.name) // copies * np.arange(copies)[:, None, None]
     ends = np.cumsum([len(times) * len(outputs) for _, times, outputs in groups])
@@ -61,8 +61,8 @@ def stagewise_program(stage: Timeline, initial: Array | None = None, data: Array
 
     blocks = [
         Block(
-            stage.interpreter(trees).graph,
-            stage.interpreter(trees),
+            horizon.interpreter(trees).graph,
+            horizon.interpreter(trees),
             at(times, columns),
             at(times, data),
             rows.reshape(-1, len(outputs)),
@@ -89,39 +89,41 @@ def stagewise_program(stage: Timeline, initial: Array | None = None, data: Array
     return program
 
 
-def _row_groups(stage: Timeline) -> list[tuple[list[Tree], range, list[tuple[str, Kind]]]]:
+def _row_groups(horizon: Timeline) -> list[tuple[list[Tree], range, list[tuple[str, Kind]]]]:
     """For each block: its outputs, the times at which it applies, and the name and kind of each output."""
-    dynamics = [(f"the dynamics of {state}", Kind.DYNAMICS) for state in stage.model.states]
-    equations = stage.equations
+    dynamics = [(f"the dynamics of {state}", Kind.DYNAMICS) for state in horizon.model.states]
+    equations = horizon.equations
     groups = [
         (
             [*equations.next_states.values(), equations.reward],
-            range(stage.periods),
+            range(horizon.periods),
             [*dynamics, ("the reward", Kind.OBJECTIVE)],
         ),
         (
             [equations.terminal_reward],
-            range(stage.periods, stage.periods + 1),
+            range(horizon.periods, horizon.periods + 1),
             [("the terminal reward", Kind.OBJECTIVE)],
         ),
     ]
-    sides = [([each.side for each in group], times) for group, times in stage.threshold_groups]
-    for relations, times in (*stage.constraint_groups, *sides):
+    sides = [([each.side for each in group], times) for group, times in horizon.threshold_groups]
+    for relations, times in (*horizon.constraint_groups, *sides):
         outputs = [(r.text, Kind.EQUALITY if r.comparison == "==" else Kind.INEQUALITY) for r in relations]
         groups.append(([relation.slack for relation in relations], times, outputs))
     return groups
 
 
-def _variables(stage: Timeline, initial: Array) -> Variables:
+def _variables(horizon: Timeline, initial: Array) -> Variables:
     def spread(of_states: object, of_controls: object) -> np.ndarray:
-        states = np.broadcast_to(np.asarray(of_states), (stage.periods + 1, stage.state_count))
-        controls = np.broadcast_to(np.asarray(of_controls), (stage.periods, stage.control_count))
+        states = np.broadcast_to(np.asarray(of_states), (horizon.periods + 1, horizon.state_count))
+        controls = np.broadcast_to(np.asarray(of_controls), (horizon.periods, horizon.control_count))
         return np.tile(as_point(Path(states, controls)), len(initial))
 
-    lower = spread(np.where(stage.stocks, 0, -np.inf), stage.bounds[0])
-    upper = spread(np.inf, stage.bounds[1])
+    lower = spread(np.where(horizon.stocks, 0, -np.inf), horizon.bounds[0])
+    upper = spread(np.inf, horizon.bounds[1])
     for bounds in (lower, upper):
-        bounds.reshape(len(initial), -1)[:, : stage.state_count] = initial
-    times = np.arange(stage.periods + 1)[:, None]
-    names = spread(*(np.array(list(table), object) for table in (stage.model.states, stage.model.controls)))
+        bounds.reshape(len(initial), -1)[:, : horizon.state_count] = initial
+    times = np.arange(horizon.periods + 1)[:, None]
+    names = spread(
+        *(np.array(list(table), object) for table in (horizon.model.states, horizon.model.controls))
+    )
     return Variables(names, spread(times, times[:-1]), lower, upper, spread(True, False))

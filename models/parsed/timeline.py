@@ -11,7 +11,7 @@ from harvestopt.models.expressions.graph import Graph, graph_of
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.expressions.parser import Relation
 from harvestopt.models.expressions.tree import Tree
-from harvestopt.models.parsed.horizon import weights
+from harvestopt.models.parsed.discounting import weights
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.parsed.model import Model
 from harvestopt.models.parsed.thresholds import Threshold

@@ -18,8 +18,8 @@ from harvestopt.models.inputs import fields
 from harvestopt.models.inputs.controls import ByExpression
 from harvestopt.models.inputs.dating import Dated
 from harvestopt.models.parsed.bounds import bounds_by_period, check_knots, last_change
+from harvestopt.models.parsed.discounting import solved_periods
 from harvestopt.models.parsed.equations import Equations
-from harvestopt.models.parsed.horizon import solved_periods
 from harvestopt.models.parsed.model import Model
 from harvestopt.models.problem.checks import check_keys
 from harvestopt.models.problem.labels import WORDING, read_wording, wording_left

@@ -9,8 +9,8 @@ from harvestopt.models.expressions.conditions import comparisons_in
 from harvestopt.models.expressions.operators import calculate
 from harvestopt.models.expressions.tree import Tree, expanded_shape, fold, names_in
 from harvestopt.models.inputs.dating import FIRST_CALENDAR_YEAR
+from harvestopt.models.parsed.discounting import solved_periods, within_limit
 from harvestopt.models.parsed.equations import Equations, Source
-from harvestopt.models.parsed.horizon import solved_periods, within_limit
 from harvestopt.models.parsed.model import Model
 
 

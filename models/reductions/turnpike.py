@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.models.arrays import Array, Indices
-from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.parsed.discounting import solved_periods
 from harvestopt.models.parsed.model import Model
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.reductions.reduction import Reduction

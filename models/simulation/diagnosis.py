@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.expressions.operators import calculate
 from harvestopt.models.expressions.tree import Tree, definitions_used, fold
 from harvestopt.models.inputs.controls import Discrete
@@ -23,21 +23,21 @@ class Breakdown(NamedTuple):
     negative_stock: bool = False  # or else an equation has no value
 
 
-def breakdown(stage: Stage, path: Path) -> Breakdown | None:
+def breakdown(horizon: Horizon, path: Path) -> Breakdown | None:
     """Why a simulated path cannot be followed to its end, or nothing if it can."""
-    model, equations = stage.model, stage.equations
-    rows = stage.rows(path)
-    rewards = stage.rewards(path)
-    broken = stage.broken(path.states)
+    model, equations = horizon.model, horizon.equations
+    rows = horizon.rows(path)
+    rewards = horizon.rewards(path)
+    broken = horizon.broken(path.states)
     for t in np.flatnonzero(broken | ~np.isfinite(rewards))[:1]:
         if not broken[t]:
-            source = Source("reward" if t < stage.periods else "terminal_reward")
-            return _undefined(stage, source, equations.sources[source], rows[t])
+            source = Source("reward" if t < horizon.periods else "terminal_reward")
+            return _undefined(horizon, source, equations.sources[source], rows[t])
         for (name, tree), value, stock in zip(
-            equations.next_states.items(), path.states[t], stage.stocks, strict=True
+            equations.next_states.items(), path.states[t], horizon.stocks, strict=True
         ):
             if not math.isfinite(value):
-                return _undefined(stage, Source(equations.motion_key, name), tree, rows[t - 1])
+                return _undefined(horizon, Source(equations.motion_key, name), tree, rows[t - 1])
             if stock and value < 0:
                 reason = (
                     f'the stock "{name}" falls below zero (to {value:.4g}) in period {model.first_period + t}'
@@ -46,33 +46,35 @@ def breakdown(stage: Stage, path: Path) -> Breakdown | None:
     return None
 
 
-def undefined_constraint(stage: Stage, path: Path) -> Breakdown | None:
-    rows = stage.rows(path)
-    for requirement in stage.requirements:
+def undefined_constraint(horizon: Horizon, path: Path) -> Breakdown | None:
+    rows = horizon.rows(path)
+    for requirement in horizon.requirements:
         low, high = requirement.sides(rows[requirement.times])
         for k, index in np.argwhere(~np.isfinite(low - high))[:1]:
             relation = requirement.relations[index]
             return _undefined(
-                stage, f'the constraint "{relation.text}"', relation.slack, rows[requirement.times[k]]
+                horizon, f'the constraint "{relation.text}"', relation.slack, rows[requirement.times[k]]
             )
     return None
 
 
-def violations(stage: Stage, path: Path) -> tuple[str, ...]:
+def violations(horizon: Horizon, path: Path) -> tuple[str, ...]:
     """The bounds and constraints that a path breaks, each with the first period in which it does."""
-    first, found = stage.model.first_period, []
-    distances = np.abs(path.controls - stage.allowed_by_period(path.controls))
+    first, found = horizon.model.first_period, []
+    distances = np.abs(path.controls - horizon.allowed_by_period(path.controls))
     outside = ~(distances <= _ON_A_BOUND * np.abs(path.controls).max(axis=0))
-    for j, ((name, control), column) in enumerate(zip(stage.model.controls.items(), outside.T, strict=True)):
+    for j, ((name, control), column) in enumerate(
+        zip(horizon.model.controls.items(), outside.T, strict=True)
+    ):
         if column.any():
             fault = (
                 f"is not one of its values ({control})"
                 if isinstance(control, Discrete)
-                else "is outside its bounds [{:g}, {:g}]".format(*stage.bounds[:, column.argmax(), j])
+                else "is outside its bounds [{:g}, {:g}]".format(*horizon.bounds[:, column.argmax(), j])
             )
             found.append(f"{name} {fault} in period {first + column.argmax()}")
-    rows = stage.rows(path)
-    for requirement in stage.requirements:
+    rows = horizon.rows(path)
+    for requirement in horizon.requirements:
         broken = requirement.violations(rows[None])[0] > FEASIBILITY_TOLERANCE
         for relation, column in zip(requirement.relations, broken.T, strict=True):
             if column.any():
@@ -82,21 +84,21 @@ def violations(stage: Stage, path: Path) -> tuple[str, ...]:
     return tuple(found)
 
 
-def is_feasible(stage: Stage, path: Path) -> bool:
+def is_feasible(horizon: Horizon, path: Path) -> bool:
     """Whether a path, simulated or not, obeys the equations, the bounds and the constraints."""
-    outputs = stage.step.exact(stage.rows(path)[:-1])
-    following = stage.emptied(outputs[:, :-1], path.states[:-1])
+    outputs = horizon.step.exact(horizon.rows(path)[:-1])
+    following = horizon.emptied(outputs[:, :-1], path.states[:-1])
     return bool(
         np.isfinite(outputs).all()
-        and np.array_equal(path.states[0], stage.initial)
+        and np.array_equal(path.states[0], horizon.initial)
         and (np.abs(path.states[1:] - following) <= _ON_THE_PATH * np.abs(following)).all()
-        and not stage.broken(path.states).any()
-        and not violations(stage, path)
+        and not horizon.broken(path.states).any()
+        and not violations(horizon, path)
     )
 
 
-def _undefined(stage: Stage, where: Source | str, tree: Tree, row: Array) -> Breakdown:
-    model, definitions = stage.model, stage.equations.definitions
+def _undefined(horizon: Horizon, where: Source | str, tree: Tree, row: Array) -> Breakdown:
+    model, definitions = horizon.model, horizon.equations.definitions
     names = [*model.states, *model.controls, *model.series, "t"]
     values = model.constants | dict(zip(names, row.tolist(), strict=True))
     faults = []

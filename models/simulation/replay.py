@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import TINY, Array, Mask, with_columns
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.expressions.kinks import SHARP
 from harvestopt.models.parsed.thresholds import Threshold
 from harvestopt.models.parsed.timeline import Path
@@ -27,16 +27,16 @@ class Replay(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def replay(stage: Stage, plan: Path) -> Replay:
-    path = Path(stage.forward(plan.controls)[0], plan.controls)
-    rewards, planned = stage.rewards(path), stage.rewards(plan)
+def replay(horizon: Horizon, plan: Path) -> Replay:
+    path = Path(horizon.forward(plan.controls)[0], plan.controls)
+    rewards, planned = horizon.rewards(path), horizon.rewards(plan)
     drift = _distances(path.states, plan.states)
     departed = ~(
         np.maximum(np.append(drift[1:], 0), _distances(rewards[:, None], planned[:, None])) <= _DEPARTED
     )
     period = int(departed.argmax()) if departed.any() else None
     return Replay(
-        float(stage.weights @ rewards), period, period is not None and bool(drift[period] <= ROUNDING)
+        float(horizon.weights @ rewards), period, period is not None and bool(drift[period] <= ROUNDING)
     )
 
 
@@ -46,11 +46,11 @@ def _distances(values: Array, planned: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def on_its_sides(stage: Stage, plan: Path, sides: Mask) -> Path:
+def on_its_sides(horizon: Horizon, plan: Path, sides: Mask) -> Path:
     """The plan, changed by rounding so that each period's comparisons come out as `sides` says when it is replayed."""
-    thresholds, n = stage.equations.thresholds, stage.state_count
-    comparisons = stage.kernel([threshold.comparison for threshold in thresholds], 1).exact
-    rows, replayed = stage.rows(plan), stage.rows(Path(stage.forward(plan.controls)[0], plan.controls))
+    thresholds, n = horizon.equations.thresholds, horizon.state_count
+    comparisons = horizon.kernel([threshold.comparison for threshold in thresholds], 1).exact
+    rows, replayed = horizon.rows(plan), horizon.rows(Path(horizon.forward(plan.controls)[0], plan.controls))
     movable = np.array([threshold.movable for threshold in thresholds])
 
     def are_wrong(rows: Array, sides: Mask) -> Mask:
@@ -59,23 +59,23 @@ def on_its_sides(stage: Stage, plan: Path, sides: Mask) -> Path:
     if not (are_wrong(rows[:-1], sides).any() or are_wrong(replayed[:-1], sides).any()):
         return plan
     leeway = _NUDGE * np.abs(rows).max(axis=0)
-    for t in range(stage.periods):
+    for t in range(horizon.periods):
         row = rows[t : t + 1]
         for k in np.flatnonzero(are_wrong(row, sides[t])):
-            moved = onto_threshold(stage, thresholds[k], row, t)
+            moved = onto_threshold(horizon, thresholds[k], row, t)
             row[:] = np.where(np.abs(moved - row) <= leeway, moved, row)
-        following = stage.emptied(stage.step.exact(row)[0, :n], row[0, :n])
+        following = horizon.emptied(horizon.step.exact(row)[0, :n], row[0, :n])
         rows[t + 1, :n] = np.where(
             np.abs(following - rows[t + 1, :n]) <= leeway[:n], following, rows[t + 1, :n]
         )
-    return Path(rows[:, :n], rows[:-1, n : n + stage.control_count])
+    return Path(rows[:, :n], rows[:-1, n : n + horizon.control_count])
 
 
-def onto_threshold(stage: Stage, threshold: Threshold, rows: Array, t: int) -> Array:
+def onto_threshold(horizon: Horizon, threshold: Threshold, rows: Array, t: int) -> Array:
     """The rows, each with the control that moves the threshold most set, within its bounds, to make the sides equal."""
-    kernel, n, rows = stage.kernel([threshold.gap], len(rows)), stage.state_count, rows.copy()
-    controls, jacobian, each = rows[:, n : n + stage.control_count], kernel.jacobian, np.arange(len(rows))
-    own = np.flatnonzero(np.isin(jacobian.j, n + np.flatnonzero(stage.continuous)))
+    kernel, n, rows = horizon.kernel([threshold.gap], len(rows)), horizon.state_count, rows.copy()
+    controls, jacobian, each = rows[:, n : n + horizon.control_count], kernel.jacobian, np.arange(len(rows))
+    own = np.flatnonzero(np.isin(jacobian.j, n + np.flatnonzero(horizon.continuous)))
     for _ in range(_NEWTON_STEPS if len(own) else 0):
         if not (gaps := kernel.exact(rows)[:, 0]).any():
             break
@@ -83,5 +83,5 @@ def onto_threshold(stage: Stage, threshold: Threshold, rows: Array, t: int) -> A
         steepest = np.abs(slopes).argmax(axis=1)
         steps = np.nan_to_num(gaps / slopes[each, steepest], posinf=0, neginf=0)
         controls[each, jacobian.j[own[steepest]] - n] -= steps
-        np.clip(controls, *stage.bounds[:, t], out=controls)
+        np.clip(controls, *horizon.bounds[:, t], out=controls)
     return rows

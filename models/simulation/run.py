@@ -12,7 +12,7 @@ import pandas as pd
 from harvestopt.models.arrays import Array
 from harvestopt.models.errors import first_few
 from harvestopt.models.indexed.names import by_indexed_name, stem
-from harvestopt.models.parsed.horizon import shown_periods, truncation_error
+from harvestopt.models.parsed.discounting import shown_periods, truncation_error
 from harvestopt.models.parsed.timeline import Path, Timeline
 from harvestopt.models.printable import Printable
 from harvestopt.models.problem.naming import member_table, values_in_words
@@ -80,9 +80,9 @@ def shock_notes(problem: Problem) -> list[str]:
     )
 
 
-def shown_outcomes(stage: Timeline, table: Array, shown: int) -> Array:
+def shown_outcomes(horizon: Timeline, table: Array, shown: int) -> Array:
     """The outcomes up to a time, at which those that need a control have no value."""
-    equations, head = stage.equations, table[..., : shown + 1, :].copy()
+    equations, head = horizon.equations, table[..., : shown + 1, :].copy()
     without_value = [name in equations.controlled for name in equations.reported]
     head[..., -1, [*without_value, not equations.has_terminal_reward]] = np.nan
     return head
@@ -100,16 +100,18 @@ def _headings(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(list(names))
 
 
-def run_fields(problem: Problem, stage: Timeline, path: Path, table: Array, shown: int = 0) -> dict[str, Any]:
+def run_fields(
+    problem: Problem, horizon: Timeline, path: Path, table: Array, shown: int = 0
+) -> dict[str, Any]:
     """What a Run holds about a path whose `outcomes` are `table`, apart from the objective."""
-    shown = max(shown, shown_periods(stage.model))
+    shown = max(shown, shown_periods(horizon.model))
     infinite = math.isinf(problem.horizon)
     return {
         "problem": problem,
         "states": by_period(problem, path.states[: shown + 1], problem.states),
         "controls": by_period(problem, path.controls[:shown], problem.controls),
         "_outcomes": by_period(
-            problem, shown_outcomes(stage, table, shown), [*problem.definitions, "reward"]
+            problem, shown_outcomes(horizon, table, shown), [*problem.definitions, "reward"]
         ),
         "truncation_error": truncation_error(table[:, -1], problem.discount_factor)[0] if infinite else 0.0,
     }

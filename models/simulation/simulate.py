@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.errors import ProblemError
-from harvestopt.models.parsed.horizon import solved_periods, truncation_error
+from harvestopt.models.parsed.discounting import solved_periods, truncation_error
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.naming import controls_by_member
 from harvestopt.models.problem.problem import Problem, model_of, require_problem
@@ -53,27 +53,27 @@ def simulate(problem: Problem, controls: Mapping[str, Any] | None = None) -> Run
     longest = max((len(value) for value in given.values() if isinstance(value, tuple)), default=0)
     infinite = math.isinf(problem.horizon)
     model = model_of(problem)
-    stage = Stage(model, solved_periods(model) + (longest if infinite else 0))
-    table = control_table(stage, given, np.zeros(stage.control_count))
-    path = Path(stage.forward(table)[0], table)
-    if trouble := breakdown(stage, path):
+    horizon = Horizon(model, solved_periods(model) + (longest if infinite else 0))
+    table = control_table(horizon, given, np.zeros(horizon.control_count))
+    path = Path(horizon.forward(table)[0], table)
+    if trouble := breakdown(horizon, path):
         remedy = (
             "Change the controls, or list the state in signed_states if it may be negative."
             if trouble.negative_stock
             else "Change the controls, or correct the equation."
         )
         raise ProblemError(f"Under these controls {trouble.reason}. {remedy}")
-    results = stage.outcomes(stage.rows(path))
-    objective = float(stage.weights @ results[:, -1])
+    results = horizon.outcomes(horizon.rows(path))
+    objective = float(horizon.weights @ results[:, -1])
     if infinite and not truncation_error(results[:, -1], problem.discount_factor)[1]:
         raise ProblemError(
-            f"Under these controls the discounted rewards have not died away after {stage.periods} periods, "
+            f"Under these controls the discounted rewards have not died away after {horizon.periods} periods, "
             "so their infinite sum is not known. Lower discount_factor, or give a finite horizon."
         )
     return Run(
         objective=objective,
-        violations=violations(stage, path),
-        **run_fields(problem, stage, path, results, longest),
+        violations=violations(horizon, path),
+        **run_fields(problem, horizon, path, results, longest),
     )
 
 
@@ -92,10 +92,10 @@ def read_controls(problem: Problem, controls: Any, where: str) -> Series:
     return given
 
 
-def control_table(stage: Stage, given: Series, default: Array) -> Array:
-    table = np.tile(default, (stage.periods, 1))
-    for column, name in enumerate(stage.model.controls):
+def control_table(horizon: Horizon, given: Series, default: Array) -> Array:
+    table = np.tile(default, (horizon.periods, 1))
+    for column, name in enumerate(horizon.model.controls):
         if name in given:
-            values = np.atleast_1d(given[name])[: stage.periods]
-            table[:, column] = np.pad(values, (0, stage.periods - len(values)), mode="edge")
+            values = np.atleast_1d(given[name])[: horizon.periods]
+            table[:, column] = np.pad(values, (0, horizon.periods - len(values)), mode="edge")
     return table

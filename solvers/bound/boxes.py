@@ -65,6 +65,7 @@ class IntervalEquations:
         self.most_boxes = min(_MOST_BOXES, _MOST_NUMBERS // numbers)
 
     def first_boxes(self, cells: Cells) -> Boxes:
+        """Every cell of states, with the range of each control cut into a few pieces."""
         timeline, pieces = self.timeline, []
         count = int(_FIRST_PIECES ** (1 / timeline.control_count))
         for j, ends in enumerate(zip(timeline.lower, timeline.upper, strict=True)):

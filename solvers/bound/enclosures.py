@@ -70,6 +70,7 @@ def enclose(graph: Graph, boxes: Interval, data: Array, sides: dict[Node, Mask])
 
 
 def _enclose(graph: Graph, boxes: Interval, data: Array, sides: dict[Node, Mask]) -> Enclosure:
+    """Intervals that hold every output over each box. `sides` fixes which way some comparisons go."""
     checkpoint()
     middles, radii = boxes.middle_and_radius()
 
@@ -151,6 +152,7 @@ def _gradients(graph: Graph, values: dict[Operand, Any]) -> dict[Operand, Gradie
 
 
 def _gradient(node: Node, value: Interval, arguments: list[Any], of_arguments: list[Gradient]) -> Gradient:
+    """By the chain rule on intervals. Where the branch is not known, it covers both."""
     operation, variables = node.operation, sorted(set[int]().union(*of_arguments))
     if operation in COMPARISONS:  # only to say which variables can make it jump
         return dict.fromkeys(variables, WHOLE_LINE)
@@ -181,6 +183,7 @@ def _branch_taken(operation: str, a: Interval, b: Interval) -> tuple[Any, Any]:
 
 
 def _partial(operation: str, k: int, value: Interval, arguments: list[Any]) -> Interval:
+    """The operation's derivative in its argument k."""
     a = arguments[0]
     match operation:
         case "neg":

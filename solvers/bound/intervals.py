@@ -134,6 +134,7 @@ def _compare(sign: str, a: Interval, b: Interval) -> Interval:
 
 
 def _function(name: str, a: Interval) -> Interval:
+    """One of `FUNCTIONS`, from its values at the ends and at any turning point between them."""
     entry = FUNCTIONS[name]
     a = _not_negative(a) if entry.singular_at_zero else a
     at_low, at_high = entry.on_arrays(a.low), entry.on_arrays(a.high)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models import clock
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.horizon import shown_periods
+from harvestopt.models.parsed.discounting import shown_periods
 from harvestopt.models.problem.problem import Problem, model_of, require_controls, require_problem
 from harvestopt.solvers.bound.boxes import IntervalEquations
 from harvestopt.solvers.bound.reach import Unprovable
@@ -88,23 +88,24 @@ def quick_bound(solution: Solution, seconds: float = clock.TIME_LIMIT) -> UpperB
 
 @np.errstate(all="ignore")
 def _prove(problem: Problem, solution: Solution | None, began: float, work: float) -> UpperBound:
+    """Refine the bound until it is near the best path, or the time or the `work` runs out."""
     finite = math.isfinite(problem.horizon)
     model = model_of(problem)
-    stage = Stage(model, int(model.horizon) if finite else min(shown_periods(model), _SURVEYED_PERIODS))
-    best, visited = math.nan, stage.initial[None]
+    horizon = Horizon(model, int(model.horizon) if finite else min(shown_periods(model), _SURVEYED_PERIODS))
+    best, visited = math.nan, horizon.initial[None]
     if solution is not None and solution.certificate._feasible:
         best, visited = solution.objective, solution.states.to_numpy()
     table: list[tuple[int, int, float, float]] = []
     value, message = math.inf, ""
     try:
-        survey = Survey(stage)
+        survey = Survey(horizon)
         if finite and math.isnan(best) and survey.scores.feasible.any():  # so that the bound is still checked
             best = float(survey.scores.objective[survey.scores.feasible].max())
-        for each in rounds(IntervalEquations(stage, control_box(survey)), visited):
+        for each in rounds(IntervalEquations(horizon, control_box(survey)), visited):
             value = min(value, each.bound)
             table.append((each.cells, each.boxes, time.perf_counter() - began, value))
             log.info("upper bound %.6g, from %s boxes", value, f"{each.boxes:,}")
-            work -= (each.next_work + _WORK_PER_PERIOD * stage.periods) * (
+            work -= (each.next_work + _WORK_PER_PERIOD * horizon.periods) * (
                 _WORK_IF_VARYING if model.depends_on_time else 1
             )
             if value == -math.inf or relative_gap(value, best) <= _CLOSE_ENOUGH or work < 0:

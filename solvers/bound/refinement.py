@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
-from harvestopt.models.parsed.horizon import periods_until
+from harvestopt.models.parsed.discounting import periods_until
 from harvestopt.solvers.bound.backup import Backup, planes_above
 from harvestopt.solvers.bound.boxes import Boxes, IntervalEquations
 from harvestopt.solvers.bound.enclosures import OUTWARD_ROUNDING

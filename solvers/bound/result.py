@@ -61,6 +61,7 @@ class UpperBound(Printable):
         return f"{float(Context(prec=7, rounding=ROUND_CEILING).create_decimal(self.value)):.7g}"
 
     def _claim(self) -> str:
+        """What has been proved, as the end of a sentence."""
         if math.isinf(self.value):
             return (
                 "no upper bound could be proved."

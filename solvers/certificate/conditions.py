@@ -16,7 +16,7 @@ import numpy as np
 
 from harvestopt.models.arrays import TINY, Array, Indices, Mask
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program, sums
-from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.nlp.scales import variable_scales
 
 OPTIMALITY_TOLERANCE = 1e-6  # the objective is then off by about its square
 # Of the objective's scale: where all terms are smaller, rounding decides their sum.
@@ -41,16 +41,16 @@ class Conditions:
         self.gradient = sums(column, terms, count)
 
         term_sizes = self._term_sizes = sums(column, np.abs(terms), count)
-        typical_sizes = variable_sizes(program, point, jacobian=self.jacobian)
-        self.objective_scale = self._objective_scale(term_sizes, typical_sizes)
+        typical_scales = variable_scales(program, point, jacobian=self.jacobian)
+        self.objective_scale = self._objective_scale(term_sizes, typical_scales)
         objective_scale = self.objective_scale.repeat(count // program.copies)
         # A variable's size is its typical one, unless a smaller change already moves the objective by its scale.
         decisive_change = objective_scale / np.fmax(term_sizes, TINY)
-        self.sizes = np.clip(decisive_change, np.minimum(np.abs(point), typical_sizes), typical_sizes)
+        self.scales = np.clip(decisive_change, np.minimum(np.abs(point), typical_scales), typical_scales)
 
-        self._natural_gradient = objective_scale / self.sizes
-        row_changes = sums(row, np.abs(self.jacobian) * self.sizes[column], len(rows.kind))
-        self.row_sizes = np.fmax(np.where(rows.state >= 0, self.sizes[rows.state], row_changes), TINY)
+        self._natural_gradient = objective_scale / self.scales
+        row_changes = sums(row, np.abs(self.jacobian) * self.scales[column], len(rows.kind))
+        self.row_scales = np.fmax(np.where(rows.state >= 0, self.scales[rows.state], row_changes), TINY)
 
     @cached_property
     def hessian(self) -> Array:
@@ -58,7 +58,7 @@ class Conditions:
 
     @cached_property
     def gradient_scales(self) -> Array:
-        # Curvature has no limit at a rounded kink or a singularity, where it would excuse any residual.
+        # Curvature has no limit at a smoothed kink or a singularity, where it would excuse any residual.
         curvature = np.fmin(self._gradient_change(), np.maximum(self._term_sizes, self._natural_gradient))
         return self._term_sizes + curvature + _LEAST_GRADIENT_SCALE * self._natural_gradient
 
@@ -85,7 +85,7 @@ class Conditions:
     def outside_bounds(self) -> Array:
         variables = self.program.variables
         distance = np.maximum(variables.lower - self.point, self.point - variables.upper)
-        return _infinite_if_undefined(np.maximum(distance, 0) / self.sizes)
+        return _infinite_if_undefined(np.maximum(distance, 0) / self.scales)
 
     @cached_property
     def scaled_gradient(self) -> Array:
@@ -106,12 +106,12 @@ class Conditions:
 
     @cached_property
     def on_bound(self) -> tuple[Mask, Mask]:
-        variables, margin = self.program.variables, FEASIBILITY_TOLERANCE * self.sizes
+        variables, margin = self.program.variables, FEASIBILITY_TOLERANCE * self.scales
         return self.point <= variables.lower + margin, self.point >= variables.upper - margin
 
     @cached_property
     def active_inequalities(self) -> Mask:
-        return self.inequality & (self.values <= FEASIBILITY_TOLERANCE * self.row_sizes)
+        return self.inequality & (self.values <= FEASIBILITY_TOLERANCE * self.row_scales)
 
     @cached_property
     def stationarity_error(self) -> Array:
@@ -129,7 +129,7 @@ class Conditions:
 
     @cached_property
     def kkt_error(self) -> float:
-        """The worst residual with the kinks as they are rounded, which is what a solver can drive to zero."""
+        """The worst residual with the kinks as they are smoothed, which is what a solver can drive to zero."""
         violations = self._violations(self.values)
         residuals = (violations, self.outside_bounds, self.stationarity_error, self.complementarity_error)
         return max(float(residual.max(initial=0)) for residual in residuals)
@@ -140,16 +140,16 @@ class Conditions:
 
     def _violations(self, values: Array) -> Array:
         gap = np.where(self.equality, np.abs(values), np.where(self.inequality, np.maximum(-values, 0), 0))
-        return np.where(np.isfinite(values), _infinite_if_undefined(gap / self.row_sizes), np.inf)
+        return np.where(np.isfinite(values), _infinite_if_undefined(gap / self.row_scales), np.inf)
 
-    def _objective_scale(self, term_sizes: Array, typical_sizes: Array) -> Array:
+    def _objective_scale(self, term_sizes: Array, typical_scales: Array) -> Array:
         """In each copy, the most that doubling one variable, or one period's, is worth to the objective."""
         program, point = self.program, self.point
         variables, is_reward = program.variables, program.rows.kind == Kind.OBJECTIVE
         # Finite differences see a reward whose gradient is zero at the optimum. Uneven steps cannot cancel.
         relative_steps = _PROBE * (1.5 + np.sin(variables.group + 1.0))
         scale = np.zeros(program.copies)
-        for direction in (point, -point, typical_sizes):
+        for direction in (point, -point, typical_scales):
             changes = np.abs(program.values(point - relative_steps * direction) - self.values)
             changes *= program.discount(program.rows.period)
             largest = program.worst(np.where(is_reward & np.isfinite(changes), changes, 0))
@@ -162,10 +162,10 @@ class Conditions:
     def _gradient_change(self) -> Array:
         """How far each variable's gradient can move when the variables move by their sizes."""
         first, second, _ = self.program.hessian_pattern
-        total = np.zeros(len(self.sizes))
+        total = np.zeros(len(self.scales))
         for own, other, counted in ((first, second, True), (second, first, first != second)):
             entries = self.hessian_in_period_of(self.program.variables.period[own], np.abs(self.hessian))
-            total += sums(own, np.where(counted, entries * self.sizes[other], 0), len(total))
+            total += sums(own, np.where(counted, entries * self.scales[other], 0), len(total))
         return total
 
 

@@ -58,7 +58,7 @@ class _KktSystem:
         position, count = np.zeros(len(free), np.intp), len(order)
         position[order] = np.arange(count)
         # Makes every entry of G at most about one.
-        scale = np.sqrt(conditions.sizes / conditions.gradient_scales)
+        scale = np.sqrt(conditions.scales / conditions.gradient_scales)
 
         first, second, _ = program.hessian_pattern
         entries = -conditions.hessian_in_period_of((period[first] + period[second]) / 2, conditions.hessian)

@@ -21,6 +21,7 @@ _NEARLY_PARALLEL = 1e-7  # a floor is met only to the feasibility tolerance
 
 
 def with_least_multipliers(conditions: Conditions) -> Conditions:
+    """Where the multipliers are not unique, the same point with the smallest."""
     active = conditions.active_inequalities | (conditions.program.rows.kind == Kind.EQUALITY)
     for lessen in (
         *((_against_each_other, _off_the_floors, _against_bounds) if active.any() else ()),
@@ -37,7 +38,7 @@ def _projections(conditions: Conditions, counted: Mask) -> tuple[Array, Array]:
     program = conditions.program
     row, column, count = program.jacobian_rows, program.jacobian_columns, len(conditions.values)
     directions = (
-        np.random.default_rng(0).uniform(1, 2, (2, len(conditions.point))) * conditions.sizes * counted
+        np.random.default_rng(0).uniform(1, 2, (2, len(conditions.point))) * conditions.scales * counted
     )
     first, second = (sums(row, conditions.jacobian * each[column], count) for each in directions)
     return first, second
@@ -73,6 +74,7 @@ def _of_empty_stocks(conditions: Conditions, active: Mask) -> Array:
 
 
 def _off_the_floors(conditions: Conditions, active: Mask) -> Array:
+    """Where a stock is emptied, move the price from its floor to a constraint that says the same."""
     program, multipliers = conditions.program, conditions.multipliers.copy()
     rows, on_floor = program.rows, conditions.on_bound[0] & program.variables.is_state
     if not len(emptying := _emptying(conditions)):
@@ -94,6 +96,7 @@ def _off_the_floors(conditions: Conditions, active: Mask) -> Array:
 
 
 def _against_each_other(conditions: Conditions, active: Mask) -> Array:
+    """Of two active constraints that point opposite ways, cancel as much of their multipliers as can go."""
     program, multipliers = conditions.program, conditions.multipliers.copy()
     first, second = _projections(conditions, program.variables.free)
     rows = np.flatnonzero(active & conditions.inequality & (multipliers > 0) & (first != 0))
@@ -115,7 +118,7 @@ def _against_bounds(conditions: Conditions, active: Mask) -> Array:
     """A row whose variables are all pressed against bounds gives up as much as the bounds can spare."""
     program, multipliers = conditions.program, conditions.multipliers
     row, column = program.jacobian_rows, program.jacobian_columns
-    term_sizes = np.abs(conditions.jacobian) * conditions.sizes[column] * program.variables.free[column]
+    term_sizes = np.abs(conditions.jacobian) * conditions.scales[column] * program.variables.free[column]
     entries = np.flatnonzero(
         active[row] & (term_sizes > _NEGLIGIBLE * maxima(row, term_sizes, len(active))[row])
     )

@@ -23,7 +23,7 @@ from harvestopt.solvers.certificate.curvature import (
 
 # An index, the member that a constraint is for, or the number in a member's bound.
 _MEMBER = re.compile(r"(?<=\] [<>]= )[-+.0-9e]+$|\[(?!t-)[^\]]*\]|, for \w+ = .*")
-_ROUNDING_TOLERANCE = 1e-5  # of the objective: the most that rounding the kinks may change it by
+_SMOOTHING_TOLERANCE = 1e-5  # of the objective: the most that smoothing the kinks may change it by
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,7 +143,7 @@ def certify(
         return f"{table.name[index]} in period {first_period + table.period[index]}"
 
     curvature, reason = UNCHECKED, ""
-    rounded_objective = conditions.program.objective(conditions.values)
+    smoothed_objective = conditions.program.objective(conditions.values)
     if conditions.outside_bounds.any():
         reason = f"{worst(variables, conditions.outside_bounds)} is outside its bounds"
     elif np.isinf(conditions.infeasibility).any():
@@ -155,8 +155,8 @@ def certify(
             f"the method's objective differs from that of the equations as written by {error:.1e} of its size. "
             "Either rounding swamps the reward, or this is a fault in harvestopt"
         )
-    elif optimal and conditions.objective_error(rounded_objective)[0] > _ROUNDING_TOLERANCE:
-        reason = "min, max or abs is still rounded too widely for the first-order conditions to count"
+    elif optimal and conditions.objective_error(smoothed_objective)[0] > _SMOOTHING_TOLERANCE:
+        reason = "min, max or abs is still smoothed too widely for the first-order conditions to count"
     elif stationarity > OPTIMALITY_TOLERANCE:
         culprit = (
             worst(variables, conditions.stationarity_error)
@@ -194,6 +194,7 @@ def _worded(curvature: str, minimised: bool) -> str:
 
 
 def _binding(conditions: Conditions, first_period: int) -> pd.DataFrame:
+    """A row for each constraint and bound that has a price in some period."""
     variables, rows = conditions.program.variables, conditions.program.rows
     # An equality for chosen periods has no terms in the others.
     has_terms = sums(conditions.program.jacobian_rows, conditions.jacobian != 0, len(rows.kind)) > 0

@@ -5,28 +5,31 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.models.arrays import Array
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.compiled.kernel import Kernel
-from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import Program
 from harvestopt.models.nlp.stagewise import as_path, as_point, stagewise_program
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.ipopt.plain import maximise
 
 
-def by_ipopt(stage: Stage, level: Array) -> Array:
+def by_ipopt(horizon: Horizon, level: Array) -> Array:
     """From these levels, which are returned if it fails. A period in which one is cut back to its bound stays there."""
-    controls, written = stage.held(level), stagewise_program(stage)
-    point = np.nan_to_num(as_point(Path(stage.forward(controls)[0], controls)))
+    controls, written = horizon.held(level), stagewise_program(horizon)
+    point = np.nan_to_num(as_point(Path(horizon.forward(controls)[0], controls)))
     variable = np.arange(len(point))  # the one that takes each one's place
-    own, tied = as_path(stage, variable).controls, (controls == level) & (stage.bounds[0] < stage.bounds[1])
-    leaders = own[tied.argmax(axis=0), np.arange(stage.control_count)]
+    own, tied = (
+        as_path(horizon, variable).controls,
+        (controls == level) & (horizon.bounds[0] < horizon.bounds[1]),
+    )
+    leaders = own[tied.argmax(axis=0), np.arange(horizon.control_count)]
     own[:] = np.where(tied, leaders, own)
 
     lower, upper = written.variables.lower.copy(), written.variables.upper.copy()
-    as_path(stage, lower).controls[:] = as_path(stage, upper).controls[:] = controls
+    as_path(horizon, lower).controls[:] = as_path(horizon, upper).controls[:] = controls
     free = tied.any(axis=0)
-    lower[leaders[free]] = stage.bounds[0].max(axis=0, where=tied, initial=-np.inf)[free]
-    upper[leaders[free]] = stage.bounds[1].min(axis=0, where=tied, initial=np.inf)[free]
+    lower[leaders[free]] = horizon.bounds[0].max(axis=0, where=tied, initial=-np.inf)[free]
+    upper[leaders[free]] = horizon.bounds[1].min(axis=0, where=tied, initial=np.inf)[free]
     blocks = [
         replace(block, evaluator=Kernel(block.graph, len(block.rows)), columns=variable[block.columns])
         for block in written.blocks

@@ -13,7 +13,7 @@ import numpy as np
 
 from harvestopt.models.arrays import TINY, Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import LARGEST_ORDINARY_CONTROL, Attempt, Failure, unbounded
 from harvestopt.solvers.errors import InfeasibleError
@@ -40,19 +40,19 @@ _ONE_CONTROL, _SEVERAL_CONTROLS = _Poll(0.01, 7), _Poll(0.3, 1.8)
 
 class ConstantSolver(Solver):
     def solve(self, guess: Path | None) -> Attempt:
-        stage, survey = self.stage, Survey(self.stage)
+        horizon, survey = self.horizon, Survey(self.horizon)
         history: list[float] = []
-        guessed = [score(stage, guess.controls[:1])] if guess else []
+        guessed = [score(horizon, guess.controls[:1])] if guess else []
         level = None
-        if stage.control_count > FEW_CONTROLS and not stage.equations.modes:
-            level = _of_many(stage, merged([survey.scores, *guessed]))
+        if horizon.control_count > FEW_CONTROLS and not horizon.equations.modes:
+            level = _of_many(horizon, merged([survey.scores, *guessed]))
         if level is None:
-            level = _by_sampling(stage, survey, merged([_sample(stage, survey), *guessed]), history)
+            level = _by_sampling(horizon, survey, merged([_sample(horizon, survey), *guessed]), history)
 
-        attempt, conditions = follow(stage, stage.held(level), history)
+        attempt, conditions = follow(horizon, horizon.held(level), history)
         if not attempt.feasible:
             attempt.failure = Failure(
-                f"No constant harvest is feasible: under the closest, {why_infeasible(stage, attempt)}. "
+                f"No constant harvest is feasible: under the closest, {why_infeasible(horizon, attempt)}. "
                 'A harvest that varies may be: use method="ipopt".',
                 InfeasibleError,
             )
@@ -61,43 +61,44 @@ class ConstantSolver(Solver):
         return attempt
 
 
-def _of_many(stage: Stage, sample: Scores) -> Array | None:
+def _of_many(horizon: Horizon, sample: Scores) -> Array | None:
     """Nothing unless IPOPT can be loaded, and ends at levels that are feasible."""
     with suppress(ImportError):
         from harvestopt.solvers.constant.many import by_ipopt
 
         start = sample.levels[sample.ranking()[0]]
-        finalists = score(stage, np.array([start, by_ipopt(stage, start)]))
+        finalists = score(horizon, np.array([start, by_ipopt(horizon, start)]))
         if finalists.feasible[1] and not np.array_equal(*finalists.levels):
             return finalists.levels[np.where(finalists.feasible, finalists.objective, -np.inf).argmax()]
     return None
 
 
-def _by_sampling(stage: Stage, survey: Survey, sample: Scores, history: list[float]) -> Array:
+def _by_sampling(horizon: Horizon, survey: Survey, sample: Scores, history: list[float]) -> Array:
+    """The best level that a direct search, and then SLSQP, reach from the sample's peaks."""
     extent = np.maximum(survey.upper - survey.lower, TINY)
-    poll = _ONE_CONTROL if stage.control_count == 1 else _SEVERAL_CONTROLS
-    level = _direct_search(stage, _peaks(sample, extent, poll.radius), extent, poll, history)
-    has_ridges = stage.control_count > 1 or stage.requirements
-    if has_ridges and 0 < stage.continuous.sum() <= _MOST_POLLED:
+    poll = _ONE_CONTROL if horizon.control_count == 1 else _SEVERAL_CONTROLS
+    level = _direct_search(horizon, _peaks(sample, extent, poll.radius), extent, poll, history)
+    has_ridges = horizon.control_count > 1 or horizon.requirements
+    if has_ridges and 0 < horizon.continuous.sum() <= _MOST_POLLED:
         # SLSQP may end just outside a constraint, so points a little short of its answer are tried too.
         finalists = score(
-            stage, level + _SHARES_OF_THE_WAY[:, None] * (_by_slsqp(stage, level, extent) - level)
+            horizon, level + _SHARES_OF_THE_WAY[:, None] * (_by_slsqp(horizon, level, extent) - level)
         )
         return finalists.levels[finalists.ranking()[0]]
     return level
 
 
-def _sample(stage: Stage, survey: Survey) -> Scores:
+def _sample(horizon: Horizon, survey: Survey) -> Scores:
     """The survey, with more levels in the box where the controls matter and in the box of their bounds."""
-    count, bounded = stage.control_count, np.isfinite(stage.upper - stage.lower)
+    count, bounded = horizon.control_count, np.isfinite(horizon.upper - horizon.lower)
     if count == 1:
         shares = np.linspace(0, 1, 101)[:, None]
     else:
         shares = np.random.default_rng(0).uniform(size=(200 * min(count, 5), count))
-    widest = np.where(bounded, stage.lower, survey.lower), np.where(bounded, stage.upper, survey.upper)
+    widest = np.where(bounded, horizon.lower, survey.lower), np.where(bounded, horizon.upper, survey.upper)
     boxes = {(tuple(low), tuple(high)) for low, high in ((survey.lower, survey.upper), widest)}
     levels = np.vstack([np.add(low, shares * np.subtract(high, low)) for low, high in sorted(boxes)])
-    return merged([survey.scores, score(stage, np.clip(levels, stage.lower, stage.upper))])
+    return merged([survey.scores, score(horizon, np.clip(levels, horizon.lower, horizon.upper))])
 
 
 def _peaks(scores: Scores, extent: Array, radius: float) -> Array:
@@ -109,16 +110,17 @@ def _peaks(scores: Scores, extent: Array, radius: float) -> Array:
     return np.array(peaks)
 
 
-def _direct_search(stage: Stage, peaks: Array, extent: Array, poll: _Poll, history: list[float]) -> Array:
-    count, radius, random = stage.control_count, poll.radius, np.random.default_rng(0)
+def _direct_search(horizon: Horizon, peaks: Array, extent: Array, poll: _Poll, history: list[float]) -> Array:
+    """Poll around each peak with a shrinking radius. Returns the best level."""
+    count, radius, random = horizon.control_count, poll.radius, np.random.default_rng(0)
     while radius > _LEAST_RADIUS:
         cloud = np.linspace(-1, 1, 16)[:, None] if count == 1 else random.uniform(-1, 1, (40, count))
         axes = (
             np.eye(count)[random.permutation(count)[:_MOST_POLLED]] if count > _MOST_POLLED else np.eye(count)
         )
         offsets = np.vstack([np.zeros(count), axes, -axes, cloud]) * radius * extent
-        levels = np.clip(peaks[:, None] + offsets, stage.lower, stage.upper)
-        scores = score(stage, levels.reshape(-1, count))
+        levels = np.clip(peaks[:, None] + offsets, horizon.lower, horizon.upper)
+        scores = score(horizon, levels.reshape(-1, count))
         best_by_peak: dict[int, int] = {}
         for index in scores.ranking():
             best_by_peak.setdefault(index // len(offsets), index)
@@ -128,25 +130,28 @@ def _direct_search(stage: Stage, peaks: Array, extent: Array, poll: _Poll, histo
     return peaks[0]
 
 
-def _by_slsqp(stage: Stage, level: Array, extent: Array) -> Array:
+def _by_slsqp(horizon: Horizon, level: Array, extent: Array) -> Array:
+    """The level that SLSQP climbs to from this one. It may be slightly infeasible."""
     from scipy.optimize import minimize
 
     def outcome(scaled: Array) -> tuple[float, Array, Array]:
         """The objective, the slack of each inequality where it is least, and the last gap of each equality."""
         checkpoint()
-        controls = stage.held(scaled * extent)
-        path = Path(stage.forward(controls)[0], controls)
-        slacks, gaps, rows = [np.ones(1)], [np.empty(0)], stage.rows(path)
-        for requirement in stage.requirements:
+        controls = horizon.held(scaled * extent)
+        path = Path(horizon.forward(controls)[0], controls)
+        slacks, gaps, rows = [np.ones(1)], [np.empty(0)], horizon.rows(path)
+        for requirement in horizon.requirements:
             low, high = requirement.sides(rows[requirement.times])
             relative = (high - low) / np.fmax((np.abs(low) + np.abs(high)).max(axis=0), TINY)
             equality = np.array([relation.comparison == "==" for relation in requirement.relations])
             slacks.append(relative.min(axis=0)[~equality])
             gaps.append(relative[-1, equality])
-        return float(stage.weights @ stage.rewards(path)), np.concatenate(slacks), np.concatenate(gaps)
+        return float(horizon.weights @ horizon.rewards(path)), np.concatenate(slacks), np.concatenate(gaps)
 
     start = level / extent
-    lower, upper = (np.where(stage.continuous, bound, level) / extent for bound in (stage.lower, stage.upper))
+    lower, upper = (
+        np.where(horizon.continuous, bound, level) / extent for bound in (horizon.lower, horizon.upper)
+    )
     size = abs(outcome(start)[0]) or 1.0
     result = minimize(
         lambda scaled: -outcome(scaled)[0] / size,
@@ -159,4 +164,4 @@ def _by_slsqp(stage: Stage, level: Array, extent: Array) -> Array:
         ],
         options={"ftol": _SLSQP_TOLERANCE, "maxiter": 40},
     )
-    return np.clip(np.where(np.isfinite(result.x), result.x * extent, level), stage.lower, stage.upper)
+    return np.clip(np.where(np.isfinite(result.x), result.x * extent, level), horizon.lower, horizon.upper)

@@ -16,7 +16,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.parsed.horizon import periods_until
+from harvestopt.models.parsed.discounting import periods_until
 from harvestopt.solvers.dp.choice import (
     Choice,
     Chooser,
@@ -86,6 +86,7 @@ class Bellman:
         return tables
 
     def _policy_iteration(self, guess: Array | None) -> Tables:
+        """For an infinite horizon. It first settles at which nodes the constraints can be kept."""
         discount, chooser = self.model.discount_factor, self.chooser
         value = np.zeros(len(self.nodes)) if guess is None else guess
         violation = np.full(len(self.nodes), -1.0)

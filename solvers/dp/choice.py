@@ -121,6 +121,7 @@ class Chooser:
         return Choice(*map(np.concatenate, zip(*parts, strict=True)))
 
     def trial(self, states: Array, controls: Array, t: int) -> Trial:
+        """One period under these controls, over all outcomes of the shocks."""
         transition, widths = self.transition, self.grid.upper - self.grid.lower
         controls = transition.allowed_at(controls, t) if transition.model.equations.bounds else controls
         draws, weights = self.outcomes.at(states, controls, t)

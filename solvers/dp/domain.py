@@ -10,11 +10,11 @@ import numpy as np
 
 from harvestopt.models.arrays import TINY, Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.compiled.transition import Transition, draw_shocks
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.horizon import shown_periods
+from harvestopt.models.parsed.discounting import shown_periods
 from harvestopt.models.parsed.model import Model
 from harvestopt.models.problem.naming import by_member
 from harvestopt.solvers.dp.quadrature import Quadrature
@@ -102,7 +102,7 @@ class Domain:
                     f'ranges["{name}"] is [{low:g}, {high:g}]. Give two different, finite ends, with the '
                     f"initial state {model.states[name]:g} between them."
                 )
-        survey = Survey(Stage(replace(model, horizon=_periods(model)), _periods(model)))
+        survey = Survey(Horizon(replace(model, horizon=_periods(model)), _periods(model)))
         self.visited, unharvested = self._under(survey.best), self._under(transition.origin)
         early, late = (
             np.abs(part).max(axis=0) for part in np.split(unharvested, [3 * len(unharvested) // 4])

@@ -23,6 +23,7 @@ _OF_THE_FIRST, _OF_A_LATER, _OF_THE_LARGEST = (
 
 @np.errstate(all="ignore")
 def with_earnings_checked(policy: Policy) -> Policy:
+    """The policy with a sentence on what it earns in simulation, or a warning if that belies its value."""
     problem = policy.problem
     count = (
         int(np.clip(_MOST_STEPS / problem.horizon, _LEAST_RUNS, _RUNS))

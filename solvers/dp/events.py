@@ -129,6 +129,8 @@ def _gaps_in(trees: list[Tree]) -> Iterator[Tree]:
 
 
 def _is_linear(model: Model, tree: Tree, name: str) -> bool:
+    """Whether the tree is at most of degree one in that name."""
+
     def degree(operation: str, arguments: list[Any]) -> int:
         first, *others = degrees = [each if isinstance(each, int) else 0 for each in arguments]
         if (

@@ -55,6 +55,7 @@ class Plan(NamedTuple):
 
 
 def plan_for(model: Model, points: Any = None, nodes: Any = None, effort: float = EFFORT) -> Plan:
+    """The grid, the quadrature and the search over controls that the effort allows."""
     _require_suitable(model)
     n = len(model.states)
     m = len(model.controls)

@@ -173,6 +173,7 @@ class Policy(Printable):
         return look_up(self._grid, self._controls, list(Layout(model_of(self.problem)).discrete), states, t)
 
     def _decide(self, state: Mapping[str, Any], t: int) -> Choice:
+        """The choice at a user's states, in their own shape. It refuses those that it cannot answer for."""
         states, t = read_state(self.problem, state, t)
         rows = states.reshape(-1, states.shape[-1])
         for row in rows[self._grid.outside(rows)][:1]:

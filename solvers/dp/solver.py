@@ -6,9 +6,9 @@ import time
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.inputs.controls import discrete_controls
-from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.parsed.discounting import solved_periods
 from harvestopt.models.parsed.model import Model
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Failure, Start
@@ -45,32 +45,32 @@ class DynamicProgrammingSolver(Solver):
 
     def start_for_others(self, first: Start) -> Start | None:
         """From a rough grid, where one is cheap."""
-        if self.stage.periods > _MOST_PERIODS_FOR_A_START:
+        if self.horizon.periods > _MOST_PERIODS_FOR_A_START:
             return None
-        stage, model, began = self.stage, self.stage.model.at_mean_shocks(), time.perf_counter()
+        horizon, model, began = self.horizon, self.horizon.model.at_mean_shocks(), time.perf_counter()
         try:
             solved = solve_on_grid(model, plan_for(model, effort=EFFORT / 3))
         except (NotApplicable, SolveError):
             return None
-        path = _rolled_out(solved, stage)
+        path = _rolled_out(solved, horizon)
         earned = self.appraise(path).objective
         self.trace.add(first.reason, began, len(solved.tables.history), earned, "a plan on a rough grid")
         return Start(path, "the plan from dp", warm=True) if np.isfinite(path.states).all() else None
 
     def solve(self, guess: Path | None) -> Attempt:
         """The path must be feasible, and earn what the grid expects of it."""
-        stage, model = self.stage, self.stage.model.at_mean_shocks()
+        horizon, model = self.horizon, self.horizon.model.at_mean_shocks()
         plan = plan_for(model, self.options.get("points"))
         try:
             solved = solve_on_grid(model, plan, self.options.get("ranges"))
         except SolveError as error:
-            attempt = unharvested(stage, optimal=False)
+            attempt = unharvested(horizon, optimal=False)
             attempt.failure = Failure(str(error), type(error), final=True)
             return attempt
-        path, history = _rolled_out(solved, stage), solved.tables.history or [solved.bellman_residual]
-        attempt, _ = judge_baseline(stage, path, history, costates=_value_gradients(solved, path.states))
-        expected = precise_choice(solved.chooser, solved.tables, stage.initial[None], 0).value[0]
-        size = stage.weights @ np.abs(stage.rewards(path))
+        path, history = _rolled_out(solved, horizon), solved.tables.history or [solved.bellman_residual]
+        attempt, _ = judge_baseline(horizon, path, history, costates=_value_gradients(solved, path.states))
+        expected = precise_choice(solved.chooser, solved.tables, horizon.initial[None], 0).value[0]
+        size = horizon.weights @ np.abs(horizon.rewards(path))
         value_error = float(abs(expected - attempt.objective) / (size or 1))
         attempt.grid_error = max(solved.refinement_change, solved.bellman_residual, value_error)
         if attempt.failure:
@@ -87,12 +87,13 @@ class DynamicProgrammingSolver(Solver):
         return attempt
 
 
-def _rolled_out(solved: GridSolution, stage: Stage) -> Path:
-    transition, infinite = solved.chooser.transition, math.isinf(stage.model.horizon)
-    states = np.empty((stage.periods + 1, stage.state_count))
-    controls = np.empty((stage.periods, stage.control_count))
-    states[0] = stage.initial
-    for t in range(stage.periods):
+def _rolled_out(solved: GridSolution, horizon: Horizon) -> Path:
+    """The path that the policy takes from the initial state."""
+    transition, infinite = solved.chooser.transition, math.isinf(horizon.model.horizon)
+    states = np.empty((horizon.periods + 1, horizon.state_count))
+    controls = np.empty((horizon.periods, horizon.control_count))
+    states[0] = horizon.initial
+    for t in range(horizon.periods):
         here = states[t : t + 1]
         steady = infinite and t and np.allclose(here, states[t - 1], rtol=_STEADY, atol=0)
         wanted = (

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.parsed.horizon import shown_periods
+from harvestopt.models.parsed.discounting import shown_periods
 from harvestopt.models.problem.problem import Problem
 from harvestopt.models.simulation.run import by_period, run_fields
 from harvestopt.solvers.attempt import SAME_OBJECTIVE
@@ -17,8 +17,8 @@ from harvestopt.solvers.trace import Trace
 
 
 def as_solution(problem: Problem, outcome: Outcome, trace: Trace, began: float) -> Solution:
-    stage, best, shown = outcome.stage, outcome.best, shown_periods(outcome.stage.model)
-    sign, table = outcome.from_model or (1.0, stage.outcomes(stage.rows(best.path)))
+    horizon, best, shown = outcome.horizon, outcome.best, shown_periods(outcome.horizon.model)
+    sign, table = outcome.from_model or (1.0, horizon.outcomes(horizon.rows(best.path)))
     binding = best.certificate.binding
     if math.isinf(problem.horizon):
         binding = binding[binding["period"] < problem.first_period + shown].reset_index(drop=True)
@@ -38,12 +38,13 @@ def as_solution(problem: Problem, outcome: Outcome, trace: Trace, began: float) 
         _helpers=() if best.failure else tuple(sorted(outcome.helpers)),
         _breadth=str(outcome.breadth),
         _from_model=outcome.from_model is not None,
-        **run_fields(problem, stage, best.path, table),
+        **run_fields(problem, horizon, best.path, table),
         seconds=time.perf_counter() - began,
     )
 
 
 def _optima(objectives: list[float], sign: float) -> pd.DataFrame:
+    """The different objectives, best first, with how many starts ended at each."""
     groups: list[list[float]] = []
     for objective in sorted(objectives, reverse=True):
         if groups and math.isclose(objective, groups[-1][0], rel_tol=SAME_OBJECTIVE):

@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.compiled.horizon import Horizon
+from harvestopt.models.parsed.discounting import solved_periods
 from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.solvers.driver.assembly import as_solution
 from harvestopt.solvers.driver.conclusion import Outcome
@@ -19,8 +19,8 @@ from harvestopt.solvers.trace import Trace
 @np.errstate(all="ignore")
 def hold_constant(problem: Problem, levels: Array, label: str) -> Solution:
     began = time.perf_counter()
-    stage = Stage(model := model_of(problem), solved_periods(model))
-    controls = np.where(levels == 0, 0, stage.held(levels))  # no harvest is none, whatever the bounds
-    attempt, _ = follow(stage, controls, [])
-    attempt.failure = final_failure(stage, attempt, None)
-    return as_solution(problem, Outcome(stage, attempt, [attempt]), Trace(label), began)
+    horizon = Horizon(model := model_of(problem), solved_periods(model))
+    controls = np.where(levels == 0, 0, horizon.held(levels))  # no harvest is none, whatever the bounds
+    attempt, _ = follow(horizon, controls, [])
+    attempt.failure = final_failure(horizon, attempt, None)
+    return as_solution(problem, Outcome(horizon, attempt, [attempt]), Trace(label), began)

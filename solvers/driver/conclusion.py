@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.solvers.attempt import Attempt, Failure
 from harvestopt.solvers.driver.explanation import final_failure, later_constraints, take_replayed_objective
 from harvestopt.solvers.driver.job import Search
@@ -20,7 +20,7 @@ _HANDED_OVER = (
 
 @dataclass
 class Outcome:
-    stage: Stage
+    horizon: Horizon
     best: Attempt
     attempts: list[Attempt]
     notes: Sequence[str] = ()
@@ -31,19 +31,19 @@ class Outcome:
 
 def conclude(search: Search, lateness: str) -> Outcome:
     """`lateness` starts a sentence if the time limit has passed."""
-    job, stage, findings = search.job, search.stage, search.findings
+    job, horizon, findings = search.job, search.horizon, search.findings
     tried, notes = len(findings.attempts), []
     best = findings.outcome() if tried else None
     if best is None or (lateness and best.failure):
         best = _out_of_time(search, best, f"{lateness} before an optimum was found. Raise time_limit.")
     else:
-        best.failure = final_failure(stage, best, search.starts if job.is_as_stated else None)
+        best.failure = final_failure(horizon, best, search.starts if job.is_as_stated else None)
     if beats(findings.most_earned(), best):
         best, note = _best_seen(search, best)
         notes.append(note)
     from_model = search.solver.write_back(best) if tried and not job.is_as_stated else None
     if not best.failure and job.is_as_stated:
-        notes += [take_replayed_objective(stage, best), *later_constraints(stage, best.path)]
+        notes += [take_replayed_objective(horizon, best), *later_constraints(horizon, best.path)]
     helpers = findings.helpers_of(best)
     notes += [job.method.help_notes[helper] for helper in sorted(helpers)]
     if lateness and job.method.scope is Scope.LOCAL:
@@ -52,23 +52,23 @@ def conclude(search: Search, lateness: str) -> Outcome:
         )
         notes.append(f"{lateness} {when}.")
     return Outcome(
-        stage, best, findings.attempts, list(filter(None, notes)), helpers, from_model, findings.breadth
+        horizon, best, findings.attempts, list(filter(None, notes)), helpers, from_model, findings.breadth
     )
 
 
 def _out_of_time(search: Search, last: Attempt | None, message: str) -> Attempt:
     """The last iterate or the best start. To judge that would take a large problem far past its limit."""
-    stage, findings = search.stage, search.findings
+    horizon, findings = search.horizon, search.findings
     if (
         search.job.is_as_stated
         and findings.start
         and beats(findings.start_objective, findings.best_feasible())
     ):
-        last = only_simulated(stage, findings.start.controls, f"{message} {_HANDED_OVER}")
+        last = only_simulated(horizon, findings.start.controls, f"{message} {_HANDED_OVER}")
         findings.start_objective = last.objective
         return last
     if last is None:
-        return only_simulated(stage, stage.held(stage.origin), message)
+        return only_simulated(horizon, horizon.held(horizon.origin), message)
     return replace(last, failure=Failure(message))
 
 
@@ -83,7 +83,7 @@ def _best_seen(search: Search, own: Attempt) -> tuple[Attempt, str]:
     if seen is None or not seen.feasible or not beats(seen.objective, own):
         return own, ""
     if scope is Scope.GRID and not own.failure:
-        guess = replace(judge_baseline(search.stage, seen.path, own.history)[0], grid_error=own.grid_error)
+        guess = replace(judge_baseline(search.horizon, seen.path, own.history)[0], grid_error=own.grid_error)
         return guess, "The guess earns more than the grid's own path, so this is the guess."
     if not seen.failure:
         findings.attempts.append(seen)

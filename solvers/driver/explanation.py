@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
-from harvestopt.models.parsed.horizon import shown_periods, truncation_error
+from harvestopt.models.parsed.discounting import shown_periods, truncation_error
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown, undefined_constraint
 from harvestopt.models.simulation.replay import replay
@@ -19,27 +19,27 @@ _SAMPLED = 60  # times, and periods of the plan
 _CLEARLY = 0.01  # of a constraint's sides; a seasonal one is met only roughly by a sample
 
 
-def is_truncated_safely(stage: Stage, path: Path) -> bool:
+def is_truncated_safely(horizon: Horizon, path: Path) -> bool:
     """False for an infinite horizon whose artificial end still matters."""
-    model = stage.model
-    return math.isfinite(model.horizon) or truncation_error(stage.rewards(path), model.discount_factor)[1]
+    model = horizon.model
+    return math.isfinite(model.horizon) or truncation_error(horizon.rewards(path), model.discount_factor)[1]
 
 
-def final_failure(stage: Stage, attempt: Attempt, starts: Starts | None) -> Failure | None:
+def final_failure(horizon: Horizon, attempt: Attempt, starts: Starts | None) -> Failure | None:
     """The attempt's failure, or a more telling one. `starts` must be of the very problem that was solved."""
     failure = attempt.failure
     if failure and (failure.final or failure.error is not SolveError):
         return failure
-    if attempt.feasible and not is_truncated_safely(stage, attempt.path):
+    if attempt.feasible and not is_truncated_safely(horizon, attempt.path):
         return Failure(
-            f"The discounted rewards have not died away after {stage.periods} periods, so the infinite sum may "
+            f"The discounted rewards have not died away after {horizon.periods} periods, so the infinite sum may "
             "have no value: rewards grow about as fast as they are discounted. Lower discount_factor, limit "
             "the growth, or give a finite horizon."
         )
     if attempt.feasible or starts is None:
         return failure
     path = starts.best_constant()
-    trouble = breakdown(stage, path) or undefined_constraint(stage, path)
+    trouble = breakdown(horizon, path) or undefined_constraint(horizon, path)
     if trouble and trouble.negative_stock:
         return Failure(
             "No path was found that keeps every stock >= 0: under the constant harvest that lasts longest, "
@@ -54,16 +54,16 @@ def final_failure(stage: Stage, attempt: Attempt, starts: Starts | None) -> Fail
     return failure
 
 
-def take_replayed_objective(stage: Stage, attempt: Attempt) -> str:
+def take_replayed_objective(horizon: Horizon, attempt: Attempt) -> str:
     """Make its objective what `simulate` gives for its controls. Where that is not the plan, returns a note instead."""
-    objective, departure, _ = replay(stage, attempt.path)
-    size = stage.weights @ np.abs(stage.rewards(attempt.path)) + attempt.objective_scale
+    objective, departure, _ = replay(horizon, attempt.path)
+    size = horizon.weights @ np.abs(horizon.rewards(attempt.path)) + attempt.objective_scale
     if departure is None and abs(objective - attempt.objective) <= FEASIBILITY_TOLERANCE * size:
         attempt.objective = objective
         return ""
-    if math.isinf(stage.model.horizon) and (departure is None or departure >= shown_periods(stage.model)):
+    if math.isinf(horizon.model.horizon) and (departure is None or departure >= shown_periods(horizon.model)):
         return ""
-    when = "" if departure is None else f" in period {stage.model.first_period + departure}"
+    when = "" if departure is None else f" in period {horizon.model.first_period + departure}"
     result = f"earn {objective:.10g}" if math.isfinite(objective) else "break down"
     return (
         f"The plan is unstable, so rounding grows: followed blindly, its controls leave it{when} and {result}. "
@@ -71,22 +71,24 @@ def take_replayed_objective(stage: Stage, attempt: Attempt) -> str:
     )
 
 
-def later_constraints(stage: Stage, path: Path) -> list[str]:
+def later_constraints(horizon: Horizon, path: Path) -> list[str]:
     """A note on any constraint that, after the periods solved, rules out every state and control of the plan."""
-    if math.isfinite(stage.model.horizon) or not stage.equations.uses("t"):
+    if math.isfinite(horizon.model.horizon) or not horizon.equations.uses("t"):
         return []
-    times = np.geomspace(stage.periods, _LATEST * stage.periods, _SAMPLED).round()
-    rows = np.tile(stage.rows(path)[: stage.periods : stage.periods // _SAMPLED + 1], (len(times), 1, 1))
+    times = np.geomspace(horizon.periods, _LATEST * horizon.periods, _SAMPLED).round()
+    rows = np.tile(
+        horizon.rows(path)[: horizon.periods : horizon.periods // _SAMPLED + 1], (len(times), 1, 1)
+    )
     rows[:, :, -1] = times[:, None]
     notes = []
-    for requirement in stage.requirements:
+    for requirement in horizon.requirements:
         low, high = (
             s.reshape(*rows.shape[:2], -1) for s in requirement.sides(rows.reshape(-1, rows.shape[2]))
         )
         broken = (low - high > _CLEARLY * (np.abs(low) + np.abs(high))).all(axis=1)
         notes += [
-            f'"{relation.text}" is kept only over the {stage.periods:,} periods that were solved. By period '
-            f"{stage.model.first_period + times[column.argmax()]:.0f} it rules out all that this plan does."
+            f'"{relation.text}" is kept only over the {horizon.periods:,} periods that were solved. By period '
+            f"{horizon.model.first_period + times[column.argmax()]:.0f} it rules out all that this plan does."
             for relation, column in zip(requirement.relations, broken.T, strict=True)
             if column.any()
         ]

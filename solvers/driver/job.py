@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.parsed.model import Model
 from harvestopt.solvers.attempt import Attempt, Start
 from harvestopt.solvers.driver.registry import METHODS
@@ -40,16 +40,17 @@ class Search:
     """A job over a given number of periods."""
 
     def __init__(self, job: Job, periods: int) -> None:
-        self.job, self.stage = job, Stage(job.model, periods)
-        self.starts, self.findings = Starts(self.stage), Findings()
-        self.solver = Solver(self.stage, job.options, job.trace)  # enough to appraise a path
+        self.job, self.horizon = job, Horizon(job.model, periods)
+        self.starts, self.findings = Starts(self.horizon), Findings()
+        self.solver = Solver(self.horizon, job.options, job.trace)  # enough to appraise a path
 
     def set_up_the_method(self) -> None:
         job = self.job
-        self.solver = job.method.solver_class()(self.stage, job.options, job.trace, job.pyomo_model)
+        self.solver = job.method.solver_class()(self.horizon, job.options, job.trace, job.pyomo_model)
         self.starts.allowed = self.solver.allowed
 
     def improve(self, start: Start) -> Attempt:
+        """Run the method from the start, and keep the attempt."""
         attempt = self.solver.improve(start)
         attempt.helpers |= start.helpers
         self.findings.attempts.append(attempt)
@@ -64,6 +65,6 @@ class Search:
         """What another method makes of a start."""
         method = METHODS[helper]
         log.info("a start from %s", method.title)
-        solver: Solver = method.solver_class()(self.stage, {}, replace(self.job.trace, method=helper))
+        solver: Solver = method.solver_class()(self.horizon, {}, replace(self.job.trace, method=helper))
         start = solver.start_for_others(first.again(f"to help {self.job.method.title}"))
         return start and start._replace(helpers=frozenset({helper}))

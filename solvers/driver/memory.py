@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.solvers.errors import NotApplicable
 from harvestopt.solvers.method import Method
 
@@ -14,20 +14,20 @@ _NEGLIGIBLE = 100e6  # bytes
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(stage: Stage, method: Method) -> None:
+def require_memory(horizon: Horizon, method: Method) -> None:
     footprint = method.footprint
-    count = stage.state_count + stage.control_count
-    needed = stage.periods * (
+    count = horizon.state_count + horizon.control_count
+    needed = horizon.periods * (
         footprint.per_variable * count
         + footprint.per_pair_of_variables * count**2
-        + footprint.per_operation * len(stage.step.graph.nodes)
+        + footprint.per_operation * len(horizon.step.graph.nodes)
     )
     if needed < _NEGLIGIBLE:
         return
     for amount, limit in ((needed, _physical_memory()), (footprint.reserved * needed, _free_address_space())):
         if amount > limit:
             raise NotApplicable(
-                f'Over {stage.periods:,} periods, method="{method.name}" needs at least {amount / 1e9:.1f} GB '
+                f'Over {horizon.periods:,} periods, method="{method.name}" needs at least {amount / 1e9:.1f} GB '
                 f"of memory, and this process can have {limit / 1e9:.1f} GB. {REMEDY}"
             )
 

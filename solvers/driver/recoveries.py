@@ -56,6 +56,7 @@ def try_start(search: Search, start: Start, *, is_first: bool) -> Attempt:
 
 
 def _fell_short(search: Search, trial: Trial) -> bool:
+    """Whether the start itself earns more than every optimum so far."""
     return not trial.attempt.failed_for_good and beats(trial.to_beat, search.findings.incumbent())
 
 

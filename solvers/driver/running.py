@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from harvestopt.models import clock
-from harvestopt.models.parsed.horizon import within_limit
+from harvestopt.models.parsed.discounting import within_limit
 from harvestopt.solvers.driver.conclusion import Outcome, conclude
 from harvestopt.solvers.driver.explanation import is_truncated_safely
 from harvestopt.solvers.driver.job import Job, Search
@@ -24,7 +24,7 @@ def run(job: Job, periods: int, time_limit: float) -> Outcome:
             else:
                 run_method(search)
                 while _needs_more_periods(search, most=periods * 2**_MOST_DOUBLINGS):
-                    longer = 2 * search.stage.periods
+                    longer = 2 * search.horizon.periods
                     search = Search(replace(job, trace=job.trace.within(f"over {longer:,} periods")), longer)
                     run_method(search)
         is_late = clock.expired()
@@ -33,8 +33,10 @@ def run(job: Job, periods: int, time_limit: float) -> Outcome:
 
 def _needs_more_periods(search: Search, most: int) -> bool:
     clock.checkpoint()
-    stage, best = search.stage, search.findings.outcome()
+    horizon, best = search.horizon, search.findings.outcome()
     may_double = (
-        search.job.is_as_stated and stage.periods < most and within_limit(stage.model, 2 * stage.periods)
+        search.job.is_as_stated
+        and horizon.periods < most
+        and within_limit(horizon.model, 2 * horizon.periods)
     )
-    return may_double and best.feasible and not is_truncated_safely(stage, best.path)
+    return may_double and best.feasible and not is_truncated_safely(horizon, best.path)

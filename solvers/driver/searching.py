@@ -20,9 +20,10 @@ log = logging.getLogger("harvestopt")
 
 
 def run_method(search: Search) -> None:
+    """What it meets goes into the search's findings."""
     job = search.job
-    log.info("%s, %s periods", job.method.name, f"{search.stage.periods:,}")
-    require_memory(search.stage, job.method)
+    log.info("%s, %s periods", job.method.name, f"{search.horizon.periods:,}")
+    require_memory(search.horizon, job.method)
     search.set_up_the_method()
     search.note_the_guess()
     if job.method.scope is not Scope.LOCAL:
@@ -50,6 +51,7 @@ def _try_the_starts(search: Search) -> None:
 
 
 def _given_start(search: Search) -> Start | None:
+    """The guess, or else the values that the user left in a Pyomo model."""
     if guess := search.job.guess:
         path = guess.path(search.starts)
         return path and Start(path, "the guess", warm=True)
@@ -61,11 +63,11 @@ def _given_start(search: Search) -> Start | None:
 
 def _diverging_constant(search: Search) -> Attempt | None:
     """If a constant harvest still gains much at the artificial end, no optimum can be trusted."""
-    stage = search.stage
-    if math.isfinite(stage.model.horizon) or not search.job.is_as_stated:
+    horizon = search.horizon
+    if math.isfinite(horizon.model.horizon) or not search.job.is_as_stated:
         return None
     path = search.starts.best_constant()
-    last_reward = stage.rewards(path)[-2]
-    if last_reward > 0 and not is_truncated_safely(stage, path):
-        return follow(stage, path.controls, [], optimal=True)[0]
+    last_reward = horizon.rewards(path)[-2]
+    if last_reward > 0 and not is_truncated_safely(horizon, path):
+        return follow(horizon, path.controls, [], optimal=True)[0]
     return None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from harvestopt.models.parsed.horizon import weights
+from harvestopt.models.parsed.discounting import weights
 from harvestopt.models.problem.problem import equations_of
 from harvestopt.models.simulation.run import Run, shock_notes
 from harvestopt.solvers.certificate.verdict import Certificate, binding_groups
@@ -143,6 +143,7 @@ class Solution(Run):
         return f"Binding: {'; '.join(notes[:5])}{more}." if notes else ""
 
     def _depletion_note(self) -> str:
+        """A warning if the plan fishes a stock down only because the horizon ends."""
         problem = self.problem
         valued = problem.terminal_reward or problem.terminal_constraints or math.isinf(problem.horizon)
         if valued or self._from_model or scope_of(self.method) is Scope.BASELINE:

@@ -9,7 +9,7 @@ import numpy as np
 from harvestopt.models.clock import TIME_LIMIT
 from harvestopt.models.errors import ProblemError, capitalised, listed, require_known
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.parsed.discounting import solved_periods
 from harvestopt.models.problem.problem import (
     Problem,
     equations_of,

@@ -10,7 +10,7 @@ from itertools import count, takewhile
 import numpy as np
 
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.nlp.stagewise import as_path, as_point
 from harvestopt.models.reductions.turnpike import Turnpike
 from harvestopt.solvers.attempt import Attempt, judge
@@ -58,33 +58,34 @@ def search_by_turnpike(job: Job) -> Search | None:
 
 def _has_settled(short: Attempt, turnpike: Turnpike) -> bool:
     """Its costates must repeat as its states do, and it may have no variables but its path."""
-    is_only_a_path = len(short.point) == len(as_point(as_path(short.stage, short.point)))
+    is_only_a_path = len(short.point) == len(as_point(as_path(short.horizon, short.point)))
     return is_only_a_path and turnpike.find_cycle(np.hstack([short.path.states, short.shadow_prices]))
 
 
 def _stretched(short: Attempt, turnpike: Turnpike) -> Attempt:
+    """The short optimum over the long horizon, judged there."""
     assert short.program
     times = turnpike.times()
-    stage = Stage(replace(short.stage.model, horizon=turnpike.model.horizon), len(times) - 1)
-    point = as_point(turnpike.invert(as_path(short.stage, short.point)))
-    program = with_discrete_controls_held(written_program(stage), stage, point)
-    program = program.rounded(short.program.widths, 1)
+    horizon = Horizon(replace(short.horizon.model, horizon=turnpike.model.horizon), len(times) - 1)
+    point = as_point(turnpike.invert(as_path(short.horizon, short.point)))
+    program = with_discrete_controls_held(written_program(horizon), horizon, point)
+    program = program.smoothed(short.program.widths, 1)
     multipliers = np.zeros(len(program.rows.kind))
     for long_block, block in zip(program.blocks, short.program.blocks, strict=True):
         copied = times[program.rows.period[long_block.rows[:, 0]]]
         first = short.program.rows.period[block.rows[0, 0]]
         multipliers[long_block.rows] = short.multipliers[block.rows[copied - first]]
-    attempt = judge(stage, Conditions(program, point, multipliers), short.history)
+    attempt = judge(horizon, Conditions(program, point, multipliers), short.history)
     return replace(attempt, path=turnpike.invert(short.path), helpers=short.helpers)
 
 
 def _holding(job: Job, attempt: Attempt) -> Search | None:
     """Nothing if the end still matters, or the guess or a constant harvest earns more."""
-    search = Search(job, attempt.stage.periods)
+    search = Search(job, attempt.horizon.periods)
     constant = search.starts.best_constant()
     search.findings.note_start(constant, search.solver.appraise(constant))
     search.note_the_guess()
-    if beats(search.findings.most_earned(), attempt) or not is_truncated_safely(search.stage, attempt.path):
+    if beats(search.findings.most_earned(), attempt) or not is_truncated_safely(search.horizon, attempt.path):
         return None
     search.findings.attempts.append(attempt)
     return search

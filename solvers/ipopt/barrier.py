@@ -8,7 +8,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.nlp.program import Kind, Program, maxima
-from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.nlp.scales import variable_scales
 from harvestopt.solvers.ipopt.call import TOLERANCE, Ending, Ipopt, IpoptIterate
 from harvestopt.solvers.numerics.schedule import windows
 
@@ -31,9 +31,9 @@ def solve_by_windows(ipopt: Ipopt, program: Program, start: Array, warm: Array |
     last = maxima(program.jacobian_rows, decided[program.jacobian_columns].astype(float), len(rows.kind))
     linked = bool((last - rows.period > _LONGEST_LINK).any())
     schedule = list(windows(periods, program.discount_factor, to_the_end=linked))
-    sizes = variable_sizes(program, start)
+    scales = variable_scales(program, start)
     if len(schedule) == 1:
-        return with_floors_relaxed(ipopt, program, start, sizes, warm, relaxed)
+        return with_floors_relaxed(ipopt, program, start, scales, warm, relaxed)
 
     point, multipliers = start.copy(), (rows.kind == Kind.OBJECTIVE).astype(float)
     for window in schedule:
@@ -47,9 +47,9 @@ def solve_by_windows(ipopt: Ipopt, program: Program, start: Array, warm: Array |
         relaxed_here = relaxed[kept] & ~settled
         part = part.with_bounds(lower, upper)
         local = (
-            _window_sizes(part, here, multipliers[chosen], sizes[kept])
+            _window_scales(part, here, multipliers[chosen], scales[kept])
             if window.start
-            else variable_sizes(part, here)
+            else variable_scales(part, here)
         )
         result = with_floors_relaxed(
             ipopt, part, here, local, None if warm is None else warm[chosen], relaxed_here
@@ -70,20 +70,20 @@ def solve_by_windows(ipopt: Ipopt, program: Program, start: Array, warm: Array |
     return IpoptIterate(point, multipliers, relaxed, result.ending)
 
 
-def _window_sizes(part: Program, point: Array, multipliers: Array, overall: Array) -> Array:
+def _window_scales(part: Program, point: Array, multipliers: Array, overall: Array) -> Array:
     """A stock that has dwindled is scaled to what is left only if that is still worth much."""
     variables, rows = part.variables, part.rows
     moving = np.flatnonzero((rows.state >= 0) & (rows.period <= rows.period.min() + 1))
     costates = maxima(rows.state[moving], np.abs(multipliers[moving]), len(point))
     in_reward = rows.kind[part.jacobian_rows] == Kind.OBJECTIVE
-    reward_terms = np.abs(part.jacobian(point) * variable_sizes(part, point)[part.jacobian_columns])[
+    reward_terms = np.abs(part.jacobian(point) * variable_scales(part, point)[part.jacobian_columns])[
         in_reward
     ]
     objective_scale = max(
         (costates * np.abs(point)).max(), np.median(reward_terms) if len(reward_terms) else 0
     )
     largest_costate = maxima(variables.group, costates, len(point))[variables.group]
-    return variable_sizes(
+    return variable_scales(
         part,
         point,
         at_least=np.where(variables.is_state, np.fmin(overall, objective_scale / largest_costate), 0),
@@ -102,24 +102,24 @@ def _extend(program: Program, point: Array, period: int, until: int) -> None:
 
 
 def with_floors_relaxed(
-    ipopt: Ipopt, program: Program, point: Array, sizes: Array, warm: Array | None, relaxed: Mask
+    ipopt: Ipopt, program: Program, point: Array, scales: Array, warm: Array | None, relaxed: Mask
 ) -> IpoptIterate:
     """Solve, keeping `stock >= 0` from the barrier except for stocks that would go below zero.
 
     A stock that decays towards zero by itself leaves the barrier no interior, and slows it a thousandfold.
     """
     variables = program.variables
-    lower, upper = (_clear_of_cusp(program, point, sizes, side) for side in (-1, 1))
+    lower, upper = (_clear_of_cusp(program, point, scales, side) for side in (-1, 1))
     if warm is not None:  # a cusp is a local maximum, so a start that is in one stays there
         in_cusp = ((point == variables.lower) & (point < lower)) | (
             (point == variables.upper) & (point > upper)
         )
         lower, upper = np.where(in_cusp, point, lower), np.where(in_cusp, point, upper)
     while True:
-        floor = np.where(relaxed, -_ABANDONED * sizes, -np.inf)
-        widened = program.with_bounds(np.where(relaxed, -RELAXED_FLOOR * sizes, lower), upper)
-        result = ipopt.run(widened, point, sizes, warm, floor)._replace(relaxed=relaxed)
-        negative = relaxed & (result.point < -_NEGATIVE * sizes)
+        floor = np.where(relaxed, -_ABANDONED * scales, -np.inf)
+        widened = program.with_bounds(np.where(relaxed, -RELAXED_FLOOR * scales, lower), upper)
+        result = ipopt.run(widened, point, scales, warm, floor)._replace(relaxed=relaxed)
+        negative = relaxed & (result.point < -_NEGATIVE * scales)
         limited = result.ending is Ending.ITERATION_LIMIT and "max_iter" in ipopt.options
         if limited or result.ending is Ending.STOPPED or not relaxed.any():
             return result
@@ -132,7 +132,7 @@ def with_floors_relaxed(
             relaxed = np.zeros_like(relaxed)
 
 
-def _clear_of_cusp(program: Program, point: Array, sizes: Array, side: int) -> Array:
+def _clear_of_cusp(program: Program, point: Array, scales: Array, side: int) -> Array:
     """One side's bounds, drawn in a little where the reward rises infinitely steeply towards them.
 
     A cost like sqrt(effort) has such a cusp at zero. The barrier cannot settle in it, but the polish can.
@@ -142,7 +142,7 @@ def _clear_of_cusp(program: Program, point: Array, sizes: Array, side: int) -> A
     if not any(block.evaluator.has_singularities for block in program.blocks):
         return bounds
     limited = variables.free & ~variables.is_state & np.isfinite(bounds)
-    inward = side * _CUSP_MARGIN * np.minimum(sizes, variables.upper - variables.lower)
+    inward = side * _CUSP_MARGIN * np.minimum(scales, variables.upper - variables.lower)
     on, near = (side * program.jacobian(np.where(limited, edge, point)) for edge in (bounds, bounds - inward))
     cusps = column[(program.rows.kind[row] == Kind.OBJECTIVE) & (near > 0) & (on > _CUSP_RATIO * near)]
     return np.where(limited & np.isin(np.arange(len(point)), cusps), bounds - inward, bounds)

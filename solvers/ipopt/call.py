@@ -119,7 +119,7 @@ class Ipopt:
         self,
         program: Program,
         point: Array,
-        sizes: Array,
+        scales: Array,
         warm: Array | None = None,
         floor: Array | float = -np.inf,
     ) -> IpoptIterate:
@@ -127,7 +127,7 @@ class Ipopt:
         none = np.zeros(len(point), bool)
         if not program.variables.free.any():
             return IpoptIterate(point, (program.rows.kind == Kind.OBJECTIVE).astype(float), none)
-        scaled = _Callbacks(program, point, sizes)
+        scaled = _Callbacks(program, point, scales)
         scaled.history, scaled.floor = self.history, floor
         count, start = len(scaled.rows), scaled.inside if warm is None else scaled.start
         solver = _Solver(

@@ -21,17 +21,17 @@ _VIOLATED = 1e-6  # a smaller slack may be only the barrier's
 
 
 def least_violation(
-    ipopt: Ipopt, program: Program, point: Array, sizes: Array, exact: Mask
+    ipopt: Ipopt, program: Program, point: Array, scales: Array, exact: Mask
 ) -> tuple[Array, Violation | None] | None:
     """The closest point and the first constraint that it violates; nothing if IPOPT could not tell.
 
     The rows marked `exact` get no slack.
     """
-    program = _with_state_bounds_as_rows(program, sizes)
+    program = _with_state_bounds_as_rows(program, scales)
     rows, count = program.rows, len(point)
-    row_sizes = sums(
+    row_scales = sums(
         program.jacobian_rows,
-        np.abs(program.jacobian(point)) * sizes[program.jacobian_columns],
+        np.abs(program.jacobian(point)) * scales[program.jacobian_columns],
         len(rows.kind),
     )
     equalities = np.flatnonzero(rows.kind == Kind.EQUALITY)
@@ -40,7 +40,7 @@ def least_violation(
     if not len(soft):
         return None
     direction = np.where(np.arange(len(soft)) < len(soft) - len(equalities), 1.0, -1.0)
-    unit = direction * np.where(np.isfinite(row_sizes) & (row_sizes > 0), row_sizes, 1)[soft]
+    unit = direction * np.where(np.isfinite(row_scales) & (row_scales > 0), row_scales, 1)[soft]
     slacks, ones = count + np.arange(len(soft)), np.ones(len(soft))
 
     total = Rows(
@@ -67,7 +67,7 @@ def least_violation(
     widened.widths = program.widths
     elastic, kept = widened.part(np.append(rows.kind != Kind.OBJECTIVE, True))
     whole = np.concatenate([point, np.nan_to_num(np.maximum(-program.values(point)[soft] / unit, 0))])
-    result = ipopt.run(elastic, whole[kept], np.concatenate([sizes, ones])[kept])
+    result = ipopt.run(elastic, whole[kept], np.concatenate([scales, ones])[kept])
     if result.ending is not Ending.CONVERGED:
         return None
     whole[kept] = result.point
@@ -81,7 +81,7 @@ def least_violation(
     )
 
 
-def _with_state_bounds_as_rows(program: Program, sizes: Array) -> Program:
+def _with_state_bounds_as_rows(program: Program, scales: Array) -> Program:
     variables, rows, linear = program.variables, program.rows, program.linear
     for bounds, sign, comparison in ((variables.lower, 1.0, ">="), (variables.upper, -1.0, "<=")):
         columns = np.flatnonzero(variables.is_state & (variables.period > 0) & np.isfinite(bounds))
@@ -98,7 +98,7 @@ def _with_state_bounds_as_rows(program: Program, sizes: Array) -> Program:
     variables = replace(
         variables,
         lower=np.where(
-            freed, np.where(variables.lower >= 0, -RELAXED_FLOOR * sizes, -np.inf), variables.lower
+            freed, np.where(variables.lower >= 0, -RELAXED_FLOOR * scales, -np.inf), variables.lower
         ),
         upper=np.where(freed, np.inf, variables.upper),
     )

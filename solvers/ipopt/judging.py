@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from harvestopt.models.arrays import Array, Indices
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.compiled.kernel import Kernel
-from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.nlp.program import Kind, Program
 from harvestopt.solvers.attempt import Attempt, judge
 from harvestopt.solvers.certificate.conditions import OPTIMALITY_TOLERANCE, Conditions
@@ -29,9 +29,9 @@ _SAME_WIDTH = 1e-9  # two evaluators agree on a kink's scale to rounding
 class Judge:
     """A problem is judged on its own equations, so that the transcription is checked too."""
 
-    def __init__(self, stage: Stage, reading: Reading, *, edited: bool) -> None:
-        self._stage, self._reading = stage, reading
-        self._written = None if edited else written_program(stage)
+    def __init__(self, horizon: Horizon, reading: Reading, *, edited: bool) -> None:
+        self._horizon, self._reading = horizon, reading
+        self._written = None if edited else written_program(horizon)
 
     def __call__(self, solved: Conditions, history: list[float], measured_at: tuple[Array, Array]) -> Attempt:
         """`measured_at` is the point, with its sizes, at which the scales of the kinks were taken."""
@@ -39,23 +39,26 @@ class Judge:
         if self._written is None:
             return self._on_the_model(solved, history, claimed)
         count = len(self._written.variables.name)  # any more stand for long sums
-        point, sizes = measured_at
-        program = with_discrete_controls_held(self._written, self._stage, solved.point)
+        point, scales = measured_at
+        program = with_discrete_controls_held(self._written, self._horizon, solved.point)
         if program.has_kinks:
-            program = program.rounded(program.kink_scales(point[:count], sizes[:count]), KINK_WIDTHS[-1])
+            program = program.smoothed(program.kink_scales(point[:count], scales[:count]), KINK_WIDTHS[-1])
         multipliers = np.zeros(len(program.rows.kind))
         own, in_model = self.matching_rows(solved.program)
         multipliers[own] = solved.multipliers[in_model]
         conditions = Conditions(program, solved.point[:count], multipliers)
-        if len(solved.point) > count and self._stage.state_count + self._stage.control_count > _FEW_VARIABLES:
+        if (
+            len(solved.point) > count
+            and self._horizon.state_count + self._horizon.control_count > _FEW_VARIABLES
+        ):
             # As written, a function of a long sum has a second derivative for every pair of its terms.
-            attempt = judge(self._stage, conditions, history, claimed=claimed, optimal=False)
+            attempt = judge(self._horizon, conditions, history, claimed=claimed, optimal=False)
             return attempt if attempt.failure else self._on_the_model(solved, history, attempt.objective)
-        attempt = judge(self._stage, conditions, history, claimed=claimed)
+        attempt = judge(self._horizon, conditions, history, claimed=claimed)
         if attempt.feasible and OPTIMALITY_TOLERANCE < attempt.certificate.stationarity < _NEARLY_STATIONARY:
-            attempt = judge(self._stage, _polished(conditions), history, claimed=claimed)
-        # A kink over a long sum has another scale in the model, and multipliers hold for one rounding only.
-        if attempt.failure and attempt.feasible and not _rounded_alike(program, solved.program):
+            attempt = judge(self._horizon, _polished(conditions), history, claimed=claimed)
+        # A kink over a long sum has another scale in the model, and multipliers hold for one smoothing only.
+        if attempt.failure and attempt.feasible and not _smoothed_alike(program, solved.program):
             return self._on_the_model(solved, history, attempt.objective)
         return attempt
 
@@ -70,21 +73,22 @@ class Judge:
         return own, in_model
 
     def _on_the_model(self, solved: Conditions, history: list[float], claimed: float) -> Attempt:
-        program = edited_program(self._reading.program).rounded(solved.program.widths, 1)
+        """Judged on the user's edited Pyomo model, in place of the problem's equations."""
+        program = edited_program(self._reading.program).smoothed(solved.program.widths, 1)
         conditions = Conditions(
             with_modes_held(program, self._reading, solved.point), solved.point, solved.multipliers
         )
-        relaxed = set(self._stage.equations.discrete) - set(
+        relaxed = set(self._horizon.equations.discrete) - set(
             program.variables.name[list(self._reading.discrete)]
         )
         attempt = judge(
-            self._stage,
+            self._horizon,
             conditions,
             history,
             claimed=claimed,
             minimised=self._reading.sign < 0,
             transitions=self._reading.transitions,
-            given=[mode for mode in self._stage.equations.modes if mode not in relaxed],
+            given=[mode for mode in self._horizon.equations.modes if mode not in relaxed],
         )
         if attempt.failure and (free := self._reading.state_without_dynamics):
             message = f"{attempt.failure.message} No active constraint gives {free}: is that meant?"
@@ -101,7 +105,7 @@ def _polished(conditions: Conditions) -> Conditions:
     written = conditions.program
     compiled = written.evaluated_by(Kernel(block.graph, len(block.rows)) for block in written.blocks)
     iterate = IpoptIterate(conditions.point, conditions.multipliers, written.variables.is_state)
-    result = with_least_multipliers(polish(compiled.rounded(written.widths, 1), iterate))
+    result = with_least_multipliers(polish(compiled.smoothed(written.widths, 1), iterate))
     return Conditions(written, result.point, result.multipliers)
 
 
@@ -120,6 +124,6 @@ def _labels(program: Program, rows: Indices) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([program.rows.name[rows], program.rows.period[rows]])
 
 
-def _rounded_alike(one: Program, other: Program) -> bool:
+def _smoothed_alike(one: Program, other: Program) -> bool:
     widths, others = (np.concatenate([[1.0], *program.widths]) for program in (one, other))
     return bool(np.isclose(widths[:, None], others, rtol=_SAME_WIDTH, atol=0).any(axis=1).all())

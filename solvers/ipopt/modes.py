@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.indexed.names import split_lag
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program, maxima, sums
 from harvestopt.models.nlp.stagewise import as_path, as_point
@@ -43,15 +43,15 @@ def with_margins(program: Program, margins: Array, equalities: Indices | None = 
     return result
 
 
-def row_sizes(program: Program, point: Array, sizes: Array, variables: Mask) -> Array:
+def row_scales(program: Program, point: Array, scales: Array, variables: Mask) -> Array:
     """How far these variables move each row, when they move by their sizes."""
-    moves = np.abs(program.jacobian(point)) * (sizes * variables)[program.jacobian_columns]
+    moves = np.abs(program.jacobian(point)) * (scales * variables)[program.jacobian_columns]
     return sums(program.jacobian_rows, np.nan_to_num(moves, posinf=0), len(program.rows.kind))
 
 
 class Modes:
-    def __init__(self, stage: Stage, reading: Reading) -> None:
-        self.stage, self.reading, rows = stage, reading, reading.program.rows
+    def __init__(self, horizon: Horizon, reading: Reading) -> None:
+        self.horizon, self.reading, rows = horizon, reading, reading.program.rows
         self.exist = bool(reading.discrete or reading.conditions)
         # For each row that keeps a side: the column that says which. Other rows have -1.
         self._column = np.full(len(rows.kind), -1)
@@ -59,10 +59,10 @@ class Modes:
         self._pinning = np.empty(0, np.intp)  # in the latest smooth program
         self._tied = np.empty((2, 0), np.intp)  # likewise: the rows of a >= b and of a <= b, where both hold
         self._pairs = [self._tied]  # those rows, wherever both exist
-        lags = [lag for lag in stage.model.equations.lags if split_lag(lag)[0] in stage.model.controls]
+        lags = [lag for lag in horizon.model.equations.lags if split_lag(lag)[0] in horizon.model.controls]
         variables = reading.program.variables
         self._is_computed = variables.is_state & ~np.isin(variables.name, lags)
-        for group, times in stage.threshold_groups:
+        for group, times in horizon.threshold_groups:
             in_time = (rows.period >= times.start) & (rows.period < times.stop)
             rows_of = {
                 each.comparison: np.flatnonzero((rows.name == each.side.text) & in_time) for each in group
@@ -82,23 +82,23 @@ class Modes:
 
     def choose(self, point: Array) -> None:
         """Set the point's modes from its states and controls."""
-        stage, reading = self.stage, self.reading
+        horizon, reading = self.horizon, self.reading
         for column, values in reading.discrete.items():
             point[column] = nearest(values, point[column])
-        for group, times in stage.threshold_groups:
-            comparisons = stage.kernel([threshold.comparison for threshold in group], 1)
-            holds = comparisons.exact(stage.rows(as_path(stage, point))[times])
+        for group, times in horizon.threshold_groups:
+            comparisons = horizon.kernel([threshold.comparison for threshold in group], 1)
+            holds = comparisons.exact(horizon.rows(as_path(horizon, point))[times])
             point[[reading.conditions[each.text, t] for t in times for each in group]] = holds.ravel() == 1
 
-    def smooth_program(self, point: Array, sizes: Array) -> Program:
+    def smooth_program(self, point: Array, scales: Array) -> Program:
         """With the point's modes. A control that they leave without effect is put at the origin, in the point too."""
         if not self.exist:
             return self.reading.program
         program = with_modes_held(self.reading.program, self.reading, point)
-        variables, idle = program.variables, self._idle(program, point, sizes)
+        variables, idle = program.variables, self._idle(program, point, scales)
         point[idle] = np.clip(0, variables.lower, variables.upper)[idle]
         of_states, of_controls = (
-            row_sizes(program, point, sizes, variables.free & kind)
+            row_scales(program, point, scales, variables.free & kind)
             for kind in (self._is_computed, ~self._is_computed)
         )
         # Controls and their lags are reproduced exactly, and may have no room for a margin, as with h > 0 false.
@@ -136,26 +136,26 @@ class Modes:
         borne = maxima(program.jacobian_rows[entries], needed, len(solved.multipliers))
         return Conditions(program, solved.point, solved.multipliers + borne)
 
-    def without_rounding(self, point: Array, start: Array, sizes: Array) -> Array:
+    def without_rounding(self, point: Array, start: Array, scales: Array) -> Array:
         """With the start's exact values, such as an age in whole years, and exactly on the sides that were chosen."""
         if not self.reading.conditions:
             return point
-        same = np.abs(point - start) <= ROUNDING * np.where(start == 0, sizes, np.abs(start))
-        point, stage = np.where(same, start, point), self.stage
-        if thresholds := stage.equations.thresholds:
+        same = np.abs(point - start) <= ROUNDING * np.where(start == 0, scales, np.abs(start))
+        point, horizon = np.where(same, start, point), self.horizon
+        if thresholds := horizon.equations.thresholds:
             columns = [
-                [self.reading.conditions[each.text, t] for each in thresholds] for t in range(stage.periods)
+                [self.reading.conditions[each.text, t] for each in thresholds] for t in range(horizon.periods)
             ]
-            exact = as_point(on_its_sides(stage, as_path(stage, point), point[columns] == 1))
+            exact = as_point(on_its_sides(horizon, as_path(horizon, point), point[columns] == 1))
             point[: len(exact)] = exact
         return point
 
-    def crossed(self, program: Program, point: Array, multipliers: Array, sizes: Array) -> Array | None:
+    def crossed(self, program: Program, point: Array, multipliers: Array, scales: Array) -> Array | None:
         """The point with the other side chosen, where a threshold binds and the jump does not lower the Lagrangian."""
         if not self.reading.conditions:
             return None
         rows, values = program.rows, program.values(point, exact=True)
-        room = FEASIBILITY_TOLERANCE * row_sizes(program, point, sizes, program.variables.free)
+        room = FEASIBILITY_TOLERANCE * row_scales(program, point, scales, program.variables.free)
         binding = self._movable & (values <= room) & (multipliers > 0)
         weights, result = np.where(self.threshold_rows, 0, multipliers), point.copy()
         for name in np.unique(rows.name[binding]):
@@ -163,7 +163,7 @@ class Modes:
             trial = result.copy()
             trial[self._column[own]] = 1 - trial[self._column[own]]
             jumps = weights * (program.values(trial, exact=True) - program.values(result, exact=True))
-            gains = sums(rows.period, jumps, self.stage.periods + 1)[rows.period[own]]
+            gains = sums(rows.period, jumps, self.horizon.periods + 1)[rows.period[own]]
             columns = self._column[own[gains >= -multipliers[own] * room[own]]]
             result[columns] = trial[columns]
         result = np.clip(result, self.reading.program.variables.lower, self.reading.program.variables.upper)
@@ -185,9 +185,9 @@ class Modes:
         return np.flatnonzero(moving & ~np.isin(row, row[moving & has_room]))
 
     @staticmethod
-    def _idle(program: Program, point: Array, sizes: Array) -> Mask:
+    def _idle(program: Program, point: Array, scales: Array) -> Mask:
         variables = program.variables
-        steps = sizes * np.random.default_rng(0).uniform(_PROBE / 10, _PROBE, len(point))
+        steps = scales * np.random.default_rng(0).uniform(_PROBE / 10, _PROBE, len(point))
         entries = sum(
             np.abs(program.jacobian(np.clip(point + side * steps, variables.lower, variables.upper)))
             for side in (-1, 1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Program
-from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.nlp.scales import variable_scales
 from harvestopt.solvers.certificate.conditions import Conditions
 from harvestopt.solvers.ipopt.barrier import with_floors_relaxed
 from harvestopt.solvers.ipopt.call import Ending, Ipopt, IpoptIterate
@@ -17,24 +17,24 @@ _OPTIONS = {"mu_strategy": "adaptive", "theta_max_fact": 1e4}
 
 def maximise(program: Program, point: Array, multipliers: Array | None = None) -> Conditions | None:
     """A point that meets the first-order conditions, if one is found. With `multipliers`, the start is close to it."""
-    variables, sizes = program.variables, variable_sizes(program, point)
-    scales, relaxed = (
-        program.kink_scales(point, sizes),
+    variables, scales = program.variables, variable_scales(program, point)
+    kink_scales, relaxed = (
+        program.kink_scales(point, scales),
         variables.is_state & variables.free & (variables.lower == 0),
     )
     widths, optima = KINK_WIDTHS[2:] if program.has_kinks else KINK_WIDTHS[-1:], list[Array]()
     for width in widths:
-        rounded = program.rounded(scales, width)
+        smoothed = program.smoothed(kink_scales, width)
         # At a sharp kink the barrier wanders off, while Newton's method converges from a prediction.
         conditions = None
         if optima and multipliers is not None:
-            conditions = polish(rounded, IpoptIterate(predict(optima, widths), multipliers, relaxed))
+            conditions = polish(smoothed, IpoptIterate(predict(optima, widths), multipliers, relaxed))
         if conditions is None or conditions.kkt_error > FEASIBILITY_TOLERANCE:
             ipopt = Ipopt(_OPTIONS if multipliers is None else {})
-            iterate = with_floors_relaxed(ipopt, rounded, point, sizes, multipliers, relaxed)
+            iterate = with_floors_relaxed(ipopt, smoothed, point, scales, multipliers, relaxed)
             if iterate.ending is not Ending.CONVERGED and multipliers is None:
                 return None
-            conditions = polish(rounded, iterate)
+            conditions = polish(smoothed, iterate)
         if conditions.kkt_error > FEASIBILITY_TOLERANCE and (optima or not program.has_kinks):
             return None
         point, multipliers = (

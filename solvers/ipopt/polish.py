@@ -53,6 +53,7 @@ class _Step(NamedTuple):
 
 
 def polish(program: Program, iterate: IpoptIterate) -> Conditions:
+    """Newton steps on the active constraints, from IPOPT's point. Returns the one with the least KKT error."""
     lower, upper = program.variables.lower, program.variables.upper
     now = Conditions(program, np.clip(iterate.point, lower, upper), iterate.multipliers)
     active = _first_active_set(now, iterate.relaxed)
@@ -71,7 +72,7 @@ def polish(program: Program, iterate: IpoptIterate) -> Conditions:
             break
         if (
             program.has_kinks and error > last_error and halvings < _MOST_HALVINGS
-        ):  # it overshot a rounded kink
+        ):  # it overshot a smoothed kink
             point = (point + last.point) / 2
             multipliers = (multipliers + last.multipliers) / 2
             halvings += 1
@@ -89,12 +90,12 @@ def polish(program: Program, iterate: IpoptIterate) -> Conditions:
 def _first_active_set(now: Conditions, relaxed: Mask) -> _ActiveSet:
     """A barrier leaves multiplier × slack equal everywhere; whichever is the smaller belongs at zero."""
     lower, upper = now.program.variables.lower, now.program.variables.upper
-    below = (now.point - lower) / now.sizes
-    above = (upper - now.point) / now.sizes
+    below = (now.point - lower) / now.scales
+    above = (upper - now.point) / now.scales
     return _ActiveSet(
         at_lower=(-now.scaled_gradient > np.maximum(below, _NOISE)) & ~relaxed & ~_turns_before(now, lower),
         at_upper=(now.scaled_gradient > np.maximum(above, _NOISE)) & ~_turns_before(now, upper),
-        rows=now.equality | (now.inequality & (now.scaled_multipliers > now.values / now.row_sizes)),
+        rows=now.equality | (now.inequality & (now.scaled_multipliers > now.values / now.row_scales)),
     )
 
 
@@ -102,7 +103,7 @@ def _onto_close_bounds(now: Conditions, active: _ActiveSet) -> Array:
     """The point, moved onto only those active bounds that it is within IPOPT's tolerance of."""
     point, variables = now.point, now.program.variables
     for bound, is_active in ((variables.upper, active.at_upper), (variables.lower, active.at_lower)):
-        point = np.where(is_active & (np.abs(now.point - bound) / now.sizes < TOLERANCE), bound, point)
+        point = np.where(is_active & (np.abs(now.point - bound) / now.scales < TOLERANCE), bound, point)
     return point
 
 
@@ -117,8 +118,8 @@ def _after(
         move = np.where(crossing & _turns_before(now, bound), _FRACTION_TO_BOUNDARY * (bound - point), move)
     moved = point + move
     multipliers = now.multipliers + step.multipliers
-    margin = _NOISE * now.sizes
-    violated = now.values + row_changes < -_NOISE * now.row_sizes
+    margin = _NOISE * now.scales
+    violated = now.values + row_changes < -_NOISE * now.row_scales
     active = _ActiveSet(
         at_lower=np.where(
             active.at_lower, step.scaled_gradient <= _NOISE, (moved < lower - margin) & ~relaxed
@@ -134,17 +135,17 @@ def _turns_before(now: Conditions, bound: Array) -> Mask:
     first, second, _ = now.program.hessian_pattern
     concavity = sums(first, np.where(first == second, -now.hessian, 0), len(bound))
     distance = np.abs(now.point - bound)
-    closeness = np.sqrt(np.minimum(distance / now.sizes, 1))
+    closeness = np.sqrt(np.minimum(distance / now.scales, 1))
     return concavity * distance > _SHARP_TURN * now.gradient_scales * closeness
 
 
 def _regularisation(now: Conditions, free: Mask, active_rows: Mask) -> Array:
     """The diagonal to add to the scaled KKT matrix: on the controls, then on rows that may repeat one another."""
     program = now.program
-    primal = _PRIMAL_REGULARISATION * now.objective_scale / (now.gradient_scales * now.sizes)
+    primal = _PRIMAL_REGULARISATION * now.objective_scale / (now.gradient_scales * now.scales)
     primal = np.maximum(primal * (program.variables.is_state - 1.0), -_MOST_PRIMAL_REGULARISATION)
     # Such rows give way in proportion to how far they now conflict.
-    violation = np.abs(now.values / now.row_sizes)[active_rows].max(initial=0)
+    violation = np.abs(now.values / now.row_scales)[active_rows].max(initial=0)
     dual = np.clip(
         _DUAL_REGULARISATION_PER_VIOLATION * violation, _DUAL_REGULARISATION, _MOST_DUAL_REGULARISATION
     )
@@ -157,24 +158,26 @@ def _newton_step(now: Conditions, active: _ActiveSet) -> _Step | None:
     program = now.program
     free = program.variables.free & ~active.at_lower & ~active.at_upper
     period, count = program.variables.period, len(free)
-    multiplier_sizes = np.where(active.rows, np.abs(now.multipliers) + now.objective_scale / now.row_sizes, 1)
-    unknown_sizes = np.concatenate([now.sizes, multiplier_sizes])
-    equation_sizes = np.concatenate([now.gradient_scales, now.row_sizes])
+    multiplier_scales = np.where(
+        active.rows, np.abs(now.multipliers) + now.objective_scale / now.row_scales, 1
+    )
+    unknown_scales = np.concatenate([now.scales, multiplier_scales])
+    equation_scales = np.concatenate([now.gradient_scales, now.row_scales])
 
     first, second, _ = program.hessian_pattern
     row = program.jacobian_rows + count
     column = program.jacobian_columns
-    diagonal = np.arange(len(unknown_sizes))
+    diagonal = np.arange(len(unknown_scales))
     parts = [  # the equations, the unknowns and the entries of each block
         (first, second, now.hessian_in_period_of(period[first], now.hessian)),
         (second, first, now.hessian_in_period_of(period[second], now.hessian) * (first != second)),
         (column, row, now.discounted_jacobian),
         (row, column, now.jacobian),
-        (diagonal, diagonal, _regularisation(now, free, active.rows) * equation_sizes / unknown_sizes),
+        (diagonal, diagonal, _regularisation(now, free, active.rows) * equation_scales / unknown_scales),
     ]
     equations, unknowns, entries = map(np.concatenate, zip(*parts, strict=True))
-    entries *= unknown_sizes[unknowns] / equation_sizes[equations]
-    residuals = np.concatenate([now.gradient, now.values]) / equation_sizes
+    entries *= unknown_scales[unknowns] / equation_scales[equations]
+    residuals = np.concatenate([now.gradient, now.values]) / equation_scales
 
     solved = np.concatenate([free, active.rows])
     kept = solved[equations] & solved[unknowns]
@@ -193,5 +196,5 @@ def _newton_step(now: Conditions, active: _ActiveSet) -> _Step | None:
     predicted = residuals + sums(
         equations, np.where(solved[unknowns], entries * step[unknowns], 0), len(solved)
     )
-    step *= unknown_sizes
+    step *= unknown_scales
     return _Step(step[:count], step[count:], predicted[:count]) if np.isfinite(step).all() else None

@@ -15,10 +15,10 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.clock import expired
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.nlp.absent import absent_states
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program
-from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.nlp.scales import variable_scales
 from harvestopt.models.nlp.stagewise import as_path, as_point
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Failure, Start, infeasible, unbounded
@@ -29,7 +29,7 @@ from harvestopt.solvers.ipopt.barrier import solve_by_windows
 from harvestopt.solvers.ipopt.call import Ending, Ipopt, IpoptIterate
 from harvestopt.solvers.ipopt.elastic import least_violation
 from harvestopt.solvers.ipopt.judging import Judge
-from harvestopt.solvers.ipopt.modes import MARGIN, Modes, row_sizes, with_margins, with_modes_held
+from harvestopt.solvers.ipopt.modes import MARGIN, Modes, row_scales, with_margins, with_modes_held
 from harvestopt.solvers.ipopt.polish import polish
 from harvestopt.solvers.method import Options
 from harvestopt.solvers.numerics.schedule import ELASTIC_KINK_WIDTH, KINK_WIDTHS, kink_widths, predict
@@ -53,20 +53,25 @@ class _Judged(NamedTuple):
 class _Task(NamedTuple):
     program: Program  # smooth, with the modes held
     point: Array
-    sizes: Array
+    scales: Array
     start: Start
 
 
 class IpoptSolver(RestatingSolver):
-    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
-        super().__init__(stage, options, trace)
+    def __init__(self, horizon: Horizon, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        super().__init__(horizon, options, trace)
         self.ipopt = Ipopt(options)
-        self.reading = read_model(stage.model, stage.periods) if pyomo_model is None else Reading(pyomo_model)
+        self.reading = (
+            read_model(horizon.model, horizon.periods) if pyomo_model is None else Reading(pyomo_model)
+        )
         self.edited, self.trace = pyomo_model is not None, replace(trace, sign=self.reading.sign)
-        self.judge, self.modes = Judge(stage, self.reading, edited=self.edited), Modes(stage, self.reading)
+        self.judge, self.modes = (
+            Judge(horizon, self.reading, edited=self.edited),
+            Modes(horizon, self.reading),
+        )
 
     def path_in_model(self) -> Path:
-        return as_path(self.stage, self.reading.values())
+        return as_path(self.horizon, self.reading.values())
 
     def write_back(self, attempt: Attempt) -> ModelResults:
         reading, before = self.reading, self.reading.values()
@@ -82,8 +87,10 @@ class IpoptSolver(RestatingSolver):
         if not self.edited:
             return super().allowed(controls)
         variables = self.reading.program.variables
-        lower, upper = (as_path(self.stage, bounds).controls for bounds in (variables.lower, variables.upper))
-        return np.clip(np.where(self.stage.continuous, controls, super().allowed(controls)), lower, upper)
+        lower, upper = (
+            as_path(self.horizon, bounds).controls for bounds in (variables.lower, variables.upper)
+        )
+        return np.clip(np.where(self.horizon.continuous, controls, super().allowed(controls)), lower, upper)
 
     def appraise(self, path: Path) -> Appraisal:
         if not self.edited:
@@ -92,8 +99,8 @@ class IpoptSolver(RestatingSolver):
         program = with_modes_held(self.reading.program, self.reading, point)
         rows, values = program.rows, program.values(point, exact=True)
         gaps = np.where(rows.kind == Kind.INEQUALITY, np.maximum(-values, 0), np.abs(values))
-        scales = row_sizes(program, point, np.abs(point), np.ones(len(point), bool))
-        broken = (rows.kind != Kind.OBJECTIVE) & ~(gaps <= MARGIN * scales)
+        of_rows = row_scales(program, point, np.abs(point), np.ones(len(point), bool))
+        broken = (rows.kind != Kind.OBJECTIVE) & ~(gaps <= MARGIN * of_rows)
         mendable = np.isin(
             np.arange(len(gaps)), program.jacobian_rows[program.variables.free[program.jacobian_columns]]
         )
@@ -105,11 +112,14 @@ class IpoptSolver(RestatingSolver):
         if not self.edited:
             return super().as_it_is(path)
         point = self._point(path)
-        sizes = variable_sizes(program := self.reading.program, point)
-        program = program.rounded(program.kink_scales(point, sizes), KINK_WIDTHS[-1])
-        return self.judge(Conditions(program, point, adjoint_multipliers(program, point)), [], (point, sizes))
+        scales = variable_scales(program := self.reading.program, point)
+        program = program.smoothed(program.kink_scales(point, scales), KINK_WIDTHS[-1])
+        return self.judge(
+            Conditions(program, point, adjoint_multipliers(program, point)), [], (point, scales)
+        )
 
     def climb(self, start: Start) -> Attempt:
+        """With the start's modes held, and then across any threshold beyond which it earns more."""
         self.ipopt.history = []
         attempt, crossed = self._given_modes(self._point(start.path), start)
         for _ in range(_MOST_CROSSINGS):
@@ -125,17 +135,17 @@ class IpoptSolver(RestatingSolver):
 
     def _given_modes(self, point: Array, start: Start) -> tuple[Attempt, Array | None]:
         """The optimum with the point's modes, and a point with other modes that may lead to a better one."""
-        sizes = variable_sizes(self.reading.program, point)
-        program = self.modes.smooth_program(point, sizes)
+        scales = variable_scales(self.reading.program, point)
+        program = self.modes.smooth_program(point, scales)
         if self.kept_inside:
             kept_inside = np.isin(program.rows.name, self.kept_inside)
             margins = (
-                INSIDE_LIMIT * kept_inside * row_sizes(program, point, np.abs(point), program.variables.free)
+                INSIDE_LIMIT * kept_inside * row_scales(program, point, np.abs(point), program.variables.free)
             )
             program = with_margins(program, margins)
-        attempt, solved = self._solve(_Task(program, point, sizes, start))
+        attempt, solved = self._solve(_Task(program, point, scales, start))
         return attempt, None if attempt.failure else self.modes.crossed(
-            program, solved.point, solved.multipliers, sizes
+            program, solved.point, solved.multipliers, scales
         )
 
     def _solve(self, task: _Task) -> _Judged:
@@ -150,6 +160,7 @@ class IpoptSolver(RestatingSolver):
         return result
 
     def _recorded(self, run: Callable[[_Task], _Judged], task: _Task) -> _Judged:
+        """Make a run, and add its row to the trace."""
         with self.trace.timed(task.start.reason) as began:
             earlier, result = len(self.ipopt.history), run(task)
         attempt, iterations = result.attempt, len(self.ipopt.history) - earlier
@@ -168,10 +179,10 @@ class IpoptSolver(RestatingSolver):
         """The path that comes closest to the constraints is a feasible start, or shows which cannot be met."""
         if failed.attempt.feasible:
             return None
-        program, point, sizes, start = task
-        rounded = program.rounded(program.kink_scales(point, sizes), ELASTIC_KINK_WIDTH)
+        program, point, scales, start = task
+        smoothed = program.smoothed(program.kink_scales(point, scales), ELASTIC_KINK_WIDTH)
         began, earlier = time.perf_counter(), len(self.ipopt.history)
-        closest = least_violation(self.ipopt, rounded, point, sizes, self.modes.threshold_rows)
+        closest = least_violation(self.ipopt, smoothed, point, scales, self.modes.threshold_rows)
         point, violation = closest or (point, None)
         outcome = f'misses "{violation.constraint}"' if violation else "feasible" if closest else "undecided"
         reason = f"{start.reason}, seeking a feasible path"
@@ -181,11 +192,11 @@ class IpoptSolver(RestatingSolver):
         if violation is None:
             feasible = Start(start.path, f"{start.reason}, made feasible")
             return self._recorded(
-                self._optimise, _Task(program, point, variable_sizes(rounded, point), feasible)
+                self._optimise, _Task(program, point, variable_scales(smoothed, point), feasible)
             )
-        without_multipliers = Conditions(rounded, point, np.zeros(len(program.rows.kind)))
-        attempt = self.judge(without_multipliers, self.ipopt.history, (point, sizes))
-        return _Judged(replace(attempt, failure=infeasible(self.stage, violation)), without_multipliers)
+        without_multipliers = Conditions(smoothed, point, np.zeros(len(program.rows.kind)))
+        attempt = self.judge(without_multipliers, self.ipopt.history, (point, scales))
+        return _Judged(replace(attempt, failure=infeasible(self.horizon, violation)), without_multipliers)
 
     def _point(self, start: Path) -> Array:
         """The start, with its modes, the user's own variables at their values, and long sums at theirs."""
@@ -200,14 +211,14 @@ class IpoptSolver(RestatingSolver):
 
     def _check(self, task: _Task) -> _Judged:
         """Polish the point without the barrier, which would first move away from it."""
-        (program, point, sizes, _), given = task, task.start.multipliers
-        program = program.rounded(program.kink_scales(point, sizes), KINK_WIDTHS[-1])
+        (program, point, scales, _), given = task, task.start.multipliers
+        program = program.smoothed(program.kink_scales(point, scales), KINK_WIDTHS[-1])
         if given is None or self.kept_inside:
             multipliers = adjoint_multipliers(program, point)
         else:
             multipliers, (own, in_model) = np.zeros(len(program.rows.kind)), self.judge.matching_rows(program)
             multipliers[in_model] = given[own]
-            long_sums = np.arange(len(point)) >= len(as_point(as_path(self.stage, point)))
+            long_sums = np.arange(len(point)) >= len(as_point(as_path(self.horizon, point)))
             multipliers = (
                 adjoint_multipliers(program, point, multipliers, long_sums)
                 if long_sums.any()
@@ -215,36 +226,36 @@ class IpoptSolver(RestatingSolver):
             )
         iterate = IpoptIterate(point, multipliers, program.variables.is_state & (point > 0))
         conditions = with_least_multipliers(polish(program, iterate))
-        return _Judged(self.judge(conditions, [], (point, sizes)), conditions)
+        return _Judged(self.judge(conditions, [], (point, scales)), conditions)
 
     def _optimise(self, task: _Task) -> _Judged:
         """IPOPT and the polish, with any kinks smoothed ever less."""
-        (whole, point, sizes, _), warm = task, task.start.warm
-        measured_at = point, sizes
-        scales = whole.kink_scales(*measured_at)
-        widths = kink_widths(KINK_WIDTHS, whole, point, sizes, warm=warm)
-        absent = absent_states(whole, point, sizes)
+        (whole, point, scales, _), warm = task, task.start.warm
+        measured_at = point, scales
+        kink_scales = whole.kink_scales(*measured_at)
+        widths = kink_widths(KINK_WIDTHS, whole, point, scales, warm=warm)
+        absent = absent_states(whole, point, scales)
         present = whole.with_bounds(
             np.where(absent, 0, whole.variables.lower), np.where(absent, 0, whole.variables.upper)
         )
-        program, first, widths = self._first_run(present, point, scales, widths, warm=warm)
+        program, first, widths = self._first_run(present, point, kink_scales, widths, warm=warm)
         conditions, ending = self._refine(program, first)
         optima = [conditions.point]
         for width in widths[1:]:
             if ending is not Ending.CONVERGED:
                 break
             if len(optima) == 1:
-                measured_at = conditions.point, variable_sizes(whole, conditions.point)
-                scales = whole.kink_scales(*measured_at)
+                measured_at = conditions.point, variable_scales(whole, conditions.point)
+                kink_scales = whole.kink_scales(*measured_at)
             guess = IpoptIterate(predict(optima, widths), conditions.multipliers, first.relaxed)
-            conditions, ending = self._refine(present.rounded(scales, width), guess)
+            conditions, ending = self._refine(present.smoothed(kink_scales, width), guess)
             optima.append(conditions.point)
 
         if self.modes.exist:
-            exact = self.modes.without_rounding(conditions.point, point, sizes)
+            exact = self.modes.without_rounding(conditions.point, point, scales)
             conditions = Conditions(conditions.program, exact, conditions.multipliers)
         if absent.any():
-            final = whole.rounded(conditions.program.widths, 1)
+            final = whole.smoothed(conditions.program.widths, 1)
             multipliers = adjoint_multipliers(final, conditions.point, conditions.multipliers, absent)
             conditions = Conditions(final, conditions.point, multipliers)
         conditions = self.modes.with_multipliers_of_held_rows(with_least_multipliers(conditions))
@@ -255,15 +266,21 @@ class IpoptSolver(RestatingSolver):
             )
             attempt.failure = Failure(f"{reason} {attempt.failure.message}", final=True)
         elif attempt.failure:
-            attempt.failure = unbounded(conditions, sizes) or attempt.failure
+            attempt.failure = unbounded(conditions, scales) or attempt.failure
         return _Judged(attempt, conditions)
 
     def _first_run(
-        self, present: Program, point: Array, scales: list[Array], widths: tuple[float, ...], *, warm: bool
+        self,
+        present: Program,
+        point: Array,
+        kink_scales: list[Array],
+        widths: tuple[float, ...],
+        *,
+        warm: bool,
     ) -> tuple[Program, IpoptIterate, tuple[float, ...]]:
-        """Also the widths that remain. A wide rounding may leave no feasible path, so narrower ones are then tried."""
+        """Also the widths that remain. A wide smoothing may leave no feasible path, so narrower ones are then tried."""
         for skipped in range(0, 1 if warm else len(widths[:5]), 2):
-            program = present.rounded(scales, widths[skipped])
+            program = present.smoothed(kink_scales, widths[skipped])
             first = solve_by_windows(
                 self.ipopt, program, point, adjoint_multipliers(program, point) if warm else None
             )

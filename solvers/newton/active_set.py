@@ -43,6 +43,7 @@ class _Linearisation(NamedTuple):
 
 
 def converge(stack: Stack, start: Iterate, tol: float, progress: Progress) -> Converged:
+    """Full Newton steps on each path of the stack, for as long as they lower its error."""
     count = len(start.variables)
     iterate, best = start, Iterate(start.variables.copy(), start.multipliers.copy())
     done, least, idle_steps = np.zeros(count, bool), np.full(count, np.inf), np.zeros(count, int)
@@ -72,6 +73,7 @@ def converge(stack: Stack, start: Iterate, tol: float, progress: Progress) -> Co
 
 
 def _linearise(stack: Stack, iterate: Iterate) -> _Linearisation:
+    """Choose the active constraints and bounds, and differentiate there."""
     n, (variables, multipliers) = stack.n, iterate
     values, jacobian = stack.values(variables), stack.jacobian(variables)
     active = stack.equality | (stack.inequality & ~(multipliers <= values))
@@ -99,7 +101,7 @@ def _equations(stack: Stack, iterate: Iterate, linear: _Linearisation, error: Ar
 def _moved(stack: Stack, iterate: Iterate, step: NewtonStep, pinned: Mask) -> Iterate:
     n, variables, move = stack.n, iterate.variables, np.where(pinned | stack.absent, 0, step.move)
     length = 1 / np.maximum(1, largest(move[:, :, :n]))[:, None, None]  # no state moves by more than its size
-    moved = variables + length * move * stack.sizes
+    moved = variables + length * move * stack.scales
     spared = LEAST_SURVIVAL * variables * (~stack.floored & (np.arange(stack.k) < n))
     spared[:, -1] *= moved[:, -1] > -_EMPTYING_STEP * variables[:, -1]
     return Iterate(

@@ -17,6 +17,7 @@ _LEAST_SHIFT = 1e-9  # a shift that only covers what the penalty leaves of the p
 def solve_banded(
     stack: Stack, equations: NewtonSystem, last_shifts: Array, least_shifts: Array
 ) -> NewtonStep:
+    """Each path's step by a banded Cholesky factorisation, with the shift that this needs."""
     jacobian, penalties, residuals = equations.jacobian, equations.penalties, equations.residuals
     band = _band(stack, equations)
     right = equations.gradient - stack.gradient(jacobian, penalties * residuals)

@@ -58,12 +58,12 @@ class Barrier:
     def start(self, stack: Stack, iterate: Iterate, barrier: float) -> tuple[Point, Array]:
         """A point near the iterate whose slacks and duals suit this μ, and its rows' values."""
         push = min(_MOST_PUSH, np.sqrt(barrier))
-        margin = push * np.minimum(stack.sizes, stack.upper - stack.lower)
+        margin = push * np.minimum(stack.scales, stack.upper - stack.lower)
         inside = np.clip(iterate.variables, stack.lower + margin, stack.upper - margin)
         variables = np.where(self.immobile | self.spared, iterate.variables, inside)
         values = stack.values(variables)
         gaps, multipliers = values[:, :, self.constraints], iterate.multipliers.copy()
-        prices, sizes = multipliers[:, :, self.constraints], stack.sizes
+        prices, scales = multipliers[:, :, self.constraints], stack.scales
         floor = -self.costs[:, self.surplus]
         surplus = np.maximum(gaps, 0) + push
         prices[:] = (
@@ -71,8 +71,8 @@ class Barrier:
         )
         slacks = np.concatenate(
             [
-                ((variables - stack.lower) / sizes)[:, :, self.below],
-                ((stack.upper - variables) / sizes)[:, :, self.above],
+                ((variables - stack.lower) / scales)[:, :, self.below],
+                ((stack.upper - variables) / scales)[:, :, self.above],
                 surplus,
                 np.maximum(-gaps, 0) + np.where(floor < 0, push, barrier / self.price),
             ],
@@ -115,6 +115,7 @@ class Barrier:
     def equations(
         self, stack: Stack, point: Point, values: Array, jacobian: Array, gradient: Array, barrier: Array
     ) -> NewtonSystem:
+        """The Newton system, with the slacks and their duals eliminated."""
         ratios = point.duals / point.slacks
         diagonal = np.broadcast_to(PINNED * stack.fixed, gradient.shape).copy()
         diagonal[:, :, self.below] += ratios[:, :, self.lower]
@@ -150,7 +151,8 @@ class Barrier:
     def moved(
         self, stack: Stack, point: Point, direction: Point, lengths: Array, dual_lengths: Array
     ) -> Point:
-        variables = point.variables + lengths * direction.variables * stack.sizes
+        """The point after a step of these primal and dual lengths."""
+        variables = point.variables + lengths * direction.variables * stack.scales
         least = stack.lower + LEAST_SURVIVAL * self.spared * point.variables
         multipliers = point.multipliers + lengths * direction.multipliers
         multipliers[:, :, self.constraints] += (dual_lengths - lengths) * direction.multipliers[

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.compiled.kernel import Kernel
-from harvestopt.models.compiled.stage import Stage
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.nlp.stagewise import as_multipliers, as_point
-from harvestopt.models.parsed.horizon import shown_periods, solved_periods, truncation_error
+from harvestopt.models.parsed.discounting import shown_periods, solved_periods, truncation_error
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.problem.problem import Problem, model_of
@@ -78,12 +78,12 @@ class BatchSolver:
             alike.setdefault((problem.horizon, problem.discount_factor, bounds), []).append(number)
         optima: list[Optimum | None] = [None] * len(problems)
         for numbers in alike.values():
-            stage = _BatchStage(self, problems[numbers[0]])
-            if stage.equations.modes or any(section.kernel.kinks for section in stage.sections.sections):
+            horizon = _BatchHorizon(self, problems[numbers[0]])
+            if horizon.equations.modes or any(section.kernel.kinks for section in horizon.sections.sections):
                 break
             batches, count = (
-                _Batches(stage),
-                math.ceil(len(numbers) / max(1, _BATCH_PERIODS // stage.periods)),
+                _Batches(horizon),
+                math.ceil(len(numbers) / max(1, _BATCH_PERIODS // horizon.periods)),
             )
             for start in range(count):
                 batch = numbers[start::count]  # so that a grid's neighbours are in successive batches
@@ -97,7 +97,7 @@ class BatchSolver:
         return optima
 
 
-class _BatchStage(Stage):
+class _BatchHorizon(Horizon):
     def __init__(self, solver: BatchSolver, problem: Problem) -> None:
         super().__init__(model := model_of(problem), solved_periods(model))
         self.solver, self.copies = solver, solver.size
@@ -115,19 +115,20 @@ class _BatchStage(Stage):
 class _Batches:
     """Of problems with the same horizon, discount factor and bounds. Each batch starts from the optima of the last."""
 
-    def __init__(self, stage: _BatchStage) -> None:
-        self.stage, self.survey = stage, Survey(stage)
+    def __init__(self, horizon: _BatchHorizon) -> None:
+        self.horizon, self.survey = horizon, Survey(horizon)
         self.levels = distinct_levels(self.survey)
         self.known: Known | None = None
 
     def solve(
         self, problems: list[Problem], guesses: Array | None, searched: Mask
     ) -> Iterator[tuple[int, Optimum]]:
-        stage, n = self.stage, self.stage.state_count
+        """Each certified optimum that needs no further search, with its problem's place in the list."""
+        horizon, n = self.horizon, self.horizon.state_count
         initial = np.array([list(problem.states.values()) for problem in problems])
-        data = np.array([stage.data_of(problem) for problem in problems])
-        rows, at_least, visited = best_constants(stage, self.levels, initial, data)
-        increasing, abrupt = returns_of(stage, visited, control_box(self.survey), data) & ~searched
+        data = np.array([horizon.data_of(problem) for problem in problems])
+        rows, at_least, visited = best_constants(horizon, self.levels, initial, data)
+        increasing, abrupt = returns_of(horizon, visited, control_box(self.survey), data) & ~searched
         if guesses is not None:
             rows[:, :, : guesses.shape[2]], rows[:, 0, :n] = guesses, initial
         # An absent stock, and a thorough search, are left to `solve`.
@@ -157,16 +158,16 @@ class _Batches:
         self, rows: Array, at_least: Array, chosen: Indices, from_known: bool
     ) -> tuple[Indices, Known]:
         """Which of the chosen problems converged, and their optima."""
-        stage, rows = self.stage, rows[chosen]
-        n, k = stage.state_count, stage.state_count + stage.control_count
+        horizon, rows = self.horizon, rows[chosen]
+        n, k = horizon.state_count, horizon.state_count + horizon.control_count
         numbers = np.hstack([rows[:, 0, :n], rows[:, :, k:].mean(axis=1)])
         if known := self.known.nearest(numbers) if from_known and self.known else None:
             known.variables[:, 0, :n] = rows[:, 0, :n]
             rows[:, :, :k] = known.variables
-        sizes = np.abs(rows[:, :, :k].swapaxes(1, 2), order="C").max(axis=2)[:, None]
-        span = np.append(np.full(n, np.inf), stage.upper - stage.lower)
-        sizes = np.where(sizes > 0, sizes, np.where((span > 0) & (span < np.inf), span, 1))
-        stack = Stack(stage, rows, sizes, [np.empty(0)] * len(stage.sections.sections))
+        scales = np.abs(rows[:, :, :k].swapaxes(1, 2), order="C").max(axis=2)[:, None]
+        span = np.append(np.full(n, np.inf), horizon.upper - horizon.lower)
+        scales = np.where(scales > 0, scales, np.where((span > 0) & (span < np.inf), span, 1))
+        stack = Stack(horizon, rows, scales, [np.empty(0)] * len(horizon.sections.sections))
         start = stack.priced(*known[1:]) if known else with_fitted_multipliers(stack, rows[:, :, :k])
         optima, done, _ = optimise(stack, start, _TOLERANCE, Progress(_MOST_STEPS), at_least=at_least[chosen])
         found = Known._make(part[done] for part in (numbers, optima.variables, *stack.prices(optima)))
@@ -176,9 +177,9 @@ class _Batches:
 
     def _certified(self, optima: Known, data: Array) -> Iterator[tuple[int, Optimum]]:
         """It also fills in the costates of the initial states."""
-        stage, (_, variables, costates, prices) = self.stage, optima
-        model, n, shown = stage.model, stage.state_count, shown_periods(stage.model)
-        program = written_program(stage, variables[:, 0, :n], data)
+        horizon, (_, variables, costates, prices) = self.horizon, optima
+        model, n, shown = horizon.model, horizon.state_count, shown_periods(horizon.model)
+        program = written_program(horizon, variables[:, 0, :n], data)
         point = as_point(Path(variables[:, :, :n], variables[:, :-1, n:]))
         conditions = Conditions(program, point, as_multipliers(program, costates, prices))
         if (variables[:, 1:, :n] <= _EMPTY * variables[:, :1, :n]).any():  # only then are the costates open
@@ -189,14 +190,14 @@ class _Batches:
 
         rows = np.concatenate([variables, data], axis=2)
         rows[:, -1, n : variables.shape[2]] = variables[:, -2, n:]
-        rewards = stage.step.exact(rows[:, :-1].reshape(-1, rows.shape[2]))[:, n].reshape(len(data), -1)
-        claimed = np.hstack([rewards, stage.terminal.exact(rows[:, -1])]) @ stage.weights
-        outcomes = stage.outcomes(rows)
+        rewards = horizon.step.exact(rows[:, :-1].reshape(-1, rows.shape[2]))[:, n].reshape(len(data), -1)
+        claimed = np.hstack([rewards, horizon.terminal.exact(rows[:, -1])]) @ horizon.weights
+        outcomes = horizon.outcomes(rows)
         rows[:, shown, n:] = np.nan
         parts = (
             rows[:, :, : variables.shape[2]],
-            shown_outcomes(stage, outcomes, shown),
-            costates * stage.weights[:, None],
+            shown_outcomes(horizon, outcomes, shown),
+            costates * horizon.weights[:, None],
         )
         tables = np.concatenate([part[:, : shown + 1] for part in parts], axis=2) + 0.0
         for k in np.flatnonzero(certified_copies(conditions, claimed)):
@@ -204,8 +205,8 @@ class _Batches:
                 yield int(k), Optimum(float(conditions.objective[k]), tables[k])
 
     def _needs_search(self, problem: Problem, path: Path, costates: Array, increasing: bool) -> bool:
-        stage = self.stage
-        if is_pulsed(path.controls) or overshoots(stage, costates):
+        horizon = self.horizon
+        if is_pulsed(path.controls) or overshoots(horizon, costates):
             return True
-        own = _BatchStage(stage.solver, problem) if increasing else None
-        return bool(own and quick_look(own, self.survey, path, costates, stage.allowed_by_period))
+        own = _BatchHorizon(horizon.solver, problem) if increasing else None
+        return bool(own and quick_look(own, self.survey, path, costates, horizon.allowed_by_period))

@@ -74,6 +74,7 @@ def follow_central_path(
 def _follow(
     stack: Stack, problem: Barrier, start: Iterate, barriers: tuple[float, float], progress: Progress
 ) -> InteriorResult | None:
+    """Follow the central path from the first barrier parameter to the last."""
     (first, last), count, whole = barriers, len(start.variables), stack
     point, values = problem.start(stack, start, first)
     limit = np.maximum(2 * _total(problem.residuals(stack, point, values)), _LEAST_RESIDUAL_LIMIT)
@@ -104,7 +105,7 @@ def _follow(
         done[paths.numbers] = solved
         going = ~solved & np.isfinite(error) & (paths.least_shifts <= SHIFTS[-1])
         going &= (
-            (largest(point.variables / stack.sizes) < _RUNAWAY)
+            (largest(point.variables / stack.scales) < _RUNAWAY)
             & (steps < _MOST_STEPS)
             & (not progress.must_stop())
         )
@@ -158,6 +159,7 @@ def _lower_barrier(
 
 
 def _step(stack: Stack, problem: Barrier, paths: _Paths, jacobian: Array, gradient: Array) -> None:
+    """One Newton step with its line search. It changes `paths` in place."""
     point, barrier = paths.point, paths.barrier
     equations = problem.equations(stack, point, paths.values, jacobian, gradient, barrier)
     step = newton_step(stack, equations, paths.shifts, paths.least_shifts)

@@ -54,6 +54,7 @@ class _Transposed:
 def solve_by_riccati(
     stack: Stack, equations: NewtonSystem, last_shifts: Array, least_shifts: Array
 ) -> NewtonStep:
+    """Each path's step by a Riccati recursion, in which the dynamics hold exactly."""
     n, recursion = stack.n, _Recursion(stack)
     penalties, residuals = equations.penalties.copy(), equations.residuals
     penalties[:, :, :n] = 0  # the dynamics hold exactly
@@ -84,6 +85,7 @@ class _Recursion:
         self.places = i * self.k + j, (j * self.k + i)[self.mirrored]
 
     def backward(self, equations: NewtonSystem, shift: float) -> list[_Period] | None:
+        """Each period's feedback, from the last to the first; nothing if the shift is too small."""
         n, k, periods = self.n, self.k, []
         hessian, gradient = np.zeros((n, n)), np.zeros(n)
         for own in map(NewtonSystem._make, zip(*(part[::-1] for part in equations), strict=True)):

@@ -9,9 +9,9 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.clock import OutOfTime
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.nlp.absent import absent_states
-from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.nlp.scales import variable_scales
 from harvestopt.models.nlp.stagewise import as_path, as_point
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Start, infeasible, judge, unbounded
@@ -43,8 +43,8 @@ _DEARER = 1e4  # times the price of a violation, once the constraints are known 
 class NewtonSolver(StagewiseSolver):
     method = METHOD
 
-    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
-        super().__init__(stage, options, trace)
+    def __init__(self, horizon: Horizon, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        super().__init__(horizon, options, trace)
         self.limit_iterations(_MOST_ITERATIONS)
 
     def run(self, start: Start) -> Attempt:
@@ -58,18 +58,18 @@ class _NewtonClimb:
     """From one start."""
 
     def __init__(self, solver: NewtonSolver, start: Start) -> None:
-        stage, program, point = solver.stage, solver.program, as_point(start.path)
-        self.solver, self.stage, self.progress = solver, stage, Progress(solver.max_iter)
+        horizon, program, point = solver.horizon, solver.program, as_point(start.path)
+        self.solver, self.horizon, self.progress = solver, horizon, Progress(solver.max_iter)
         self.barrier = _WARM_BARRIER if start.warm else FIRST_BARRIER
-        self.sizes = variable_sizes(program, point)
-        self.scales = program.kink_scales(point, self.sizes)
-        self.widths = solver.widths(point, self.sizes, warm=start.warm)
-        rows = stage.rows(Path(start.path.states, np.clip(start.path.controls, *stage.bounds)))[None]
-        self.stack = Stack(stage, rows, self._by_time(self.sizes)[:, :1], self._rounded(self.widths[0]))
+        self.scales = variable_scales(program, point)
+        self.kink_scales = program.kink_scales(point, self.scales)
+        self.widths = solver.widths(point, self.scales, warm=start.warm)
+        rows = horizon.rows(Path(start.path.states, np.clip(start.path.controls, *horizon.bounds)))[None]
+        self.stack = Stack(horizon, rows, self._by_time(self.scales)[:, :1], self._smoothed(self.widths[0]))
         self.absent = np.zeros(len(point), bool)
         if not start.path.states.any(axis=0).all():
-            self.absent = absent_states(program, point, self.sizes)
-            self.stack.leave_out(as_path(stage, self.absent).states[-1])
+            self.absent = absent_states(program, point, self.scales)
+            self.stack.leave_out(as_path(horizon, self.absent).states[-1])
         self.variables = rows[:, :, : self.stack.k]
         self.violated = False  # whether the last result paid for a violation rather than meet a constraint
         self.finished = False  # whether it reached `tol`, which is tighter than the certificate's tolerance
@@ -83,7 +83,7 @@ class _NewtonClimb:
                 rescaled = self._rescaled(iterate, attempt)
                 if not rescaled.failure and (attempt.failure or not beats(attempt.objective, rescaled)):
                     attempt = rescaled
-            if self._may_retry(attempt) and (attempt.feasible or not self.stage.constraint_groups):
+            if self._may_retry(attempt) and (attempt.feasible or not self.horizon.constraint_groups):
                 attempt = self._judged(self.stack, self._optimum(directly=False))
             elif self._may_retry(attempt):
                 attempt = self._from_least_violation() or attempt
@@ -93,12 +93,12 @@ class _NewtonClimb:
         return attempt.failed_unexplained and not self.progress.must_stop()
 
     def _optimum(self, *, directly: bool, price: float = PRICE) -> Iterate:
-        """Kinks are rounded ever less, and each optimum starts the search for the next."""
+        """Kinks are smoothed ever less, and each optimum starts the search for the next."""
         stack, progress, iterate = self.stack, self.progress, self.stack.without_multipliers(self.variables)
         optima: list[Array] = []
         with suppress(OutOfTime):
             for width in self.widths:
-                stack.widths, stack.margins = self._rounded(width), self.solver.margins(width)
+                stack.widths, stack.margins = self._smoothed(width), self.solver.margins(width)
                 if optima:
                     variables = np.clip(predict(optima, self.widths), stack.lower, stack.upper)
                     start = Iterate(variables, iterate.multipliers)
@@ -136,12 +136,12 @@ class _NewtonClimb:
         for _ in range(_MOST_RESCALINGS):
             if not (rough or self._may_retry(attempt)):
                 break
-            rows, prices = self.stage.rows(attempt.path)[None], stack.prices(iterate)
+            rows, prices = self.horizon.rows(attempt.path)[None], stack.prices(iterate)
             if not np.isfinite(rows).all():
                 break
             assert attempt.program
-            sizes = Conditions(attempt.program, attempt.point, attempt.multipliers).sizes
-            stack = stack.rescaled(rows, self._by_time(np.fmax(sizes, _LEAST_SIZE * self.sizes)))
+            scales = Conditions(attempt.program, attempt.point, attempt.multipliers).scales
+            stack = stack.rescaled(rows, self._by_time(np.fmax(scales, _LEAST_SIZE * self.scales)))
             stack.precise = True
             start, tol = stack.priced(iterate.variables, *prices), self._tol(self.widths[-1])
             iterate = optimise(stack, start, tol, self.progress, barrier=_WARM_BARRIER).iterate
@@ -151,7 +151,7 @@ class _NewtonClimb:
     def _from_least_violation(self) -> Attempt | None:
         """The optimum from the path that comes closest to the constraints; or that path, if it misses them."""
         stack, constraints = copy.copy(self.stack), slice(self.stack.n + 1, None)
-        stack.widths = self._rounded(ELASTIC_KINK_WIDTH)
+        stack.widths = self._smoothed(ELASTIC_KINK_WIDTH)
         stack.discount_factor, stack.weights = 1.0, np.ones_like(stack.weights)
         start = stack.without_multipliers(self.variables, reward=0)
         closest = follow_central_path(
@@ -165,7 +165,7 @@ class _NewtonClimb:
             return self._judged(self.stack, self._optimum(directly=False, price=_DEARER * PRICE))
         attempt = self._judged(stack, stack.without_multipliers(self.variables))
         slacks = (values / stack.row_factors)[0, :, constraints]
-        attempt.failure = infeasible(self.stage, self.solver.first_violation(slacks, violated))
+        attempt.failure = infeasible(self.horizon, self.solver.first_violation(slacks, violated))
         return attempt
 
     def _judged(self, stack: Stack, iterate: Iterate) -> Attempt:
@@ -177,9 +177,9 @@ class _NewtonClimb:
             multipliers = adjoint_multipliers(program, point, conditions.multipliers, self.absent)
             conditions = Conditions(program, point, multipliers)
         conditions = with_least_multipliers(conditions)
-        attempt = judge(self.stage, conditions, self.progress.history)
+        attempt = judge(self.horizon, conditions, self.progress.history)
         if attempt.failure:
-            attempt.failure = unbounded(conditions, self.sizes) or attempt.failure
+            attempt.failure = unbounded(conditions, self.scales) or attempt.failure
         return attempt
 
     def _tol(self, width: float) -> float:
@@ -187,8 +187,8 @@ class _NewtonClimb:
 
     def _by_time(self, numbers: Array) -> Array:
         """From one for each variable of the program."""
-        stage = self.stage
-        return stage.rows(as_path(stage, numbers))[None, :, : stage.state_count + stage.control_count]
+        horizon = self.horizon
+        return horizon.rows(as_path(horizon, numbers))[None, :, : horizon.state_count + horizon.control_count]
 
-    def _rounded(self, width: float) -> list[Array]:
-        return [width * scale for scale in self.scales]
+    def _smoothed(self, width: float) -> list[Array]:
+        return [width * scale for scale in self.kink_scales]

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from harvestopt.models.arrays import Array, Indices, Mask
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 
 _TERMINAL_SHARE = 1e-2  # a terminal reward stands for about a hundred periods
 _SMALL_MATRIX = 2000  # entries; below it, a dense product is quicker than a sparse one
@@ -33,30 +33,30 @@ class Iterate(NamedTuple):
 
 
 class Stack:
-    """`rows` are the kernels' inputs along each starting path, and `sizes` those of its variables."""
+    """`rows` are the kernels' inputs along each starting path, and `scales` those of its variables."""
 
-    _BY_PATH = ("data", "sizes", "row_factors", "_jacobian_factors", "_hessian_factors")
+    _BY_PATH = ("data", "scales", "row_factors", "_jacobian_factors", "_hessian_factors")
 
-    def __init__(self, stage: Stage, rows: Array, sizes: Array, widths: Sequence[Array]) -> None:
-        self.sections, self.widths = stage.sections, widths
-        self.discount_factor, self.weights = stage.model.discount_factor, stage.weights
-        n = self.n = stage.state_count
-        k = self.k = n + stage.control_count
-        self.data, self.sizes = rows[:, :, k:], sizes
+    def __init__(self, horizon: Horizon, rows: Array, scales: Array, widths: Sequence[Array]) -> None:
+        self.sections, self.widths = horizon.sections, widths
+        self.discount_factor, self.weights = horizon.model.discount_factor, horizon.weights
+        n = self.n = horizon.state_count
+        k = self.k = n + horizon.control_count
+        self.data, self.scales = rows[:, :, k:], scales
 
-        self.lower, self.upper = np.empty((2, stage.periods + 1, k))
-        self.lower[:, :n], self.upper[:, :n] = np.where(stage.stocks, 0, -np.inf), np.inf
-        self.lower[:-1, n:], self.upper[:-1, n:] = stage.bounds
+        self.lower, self.upper = np.empty((2, horizon.periods + 1, k))
+        self.lower[:, :n], self.upper[:, :n] = np.where(horizon.stocks, 0, -np.inf), np.inf
+        self.lower[:-1, n:], self.upper[:-1, n:] = horizon.bounds
         self.lower[-1, n:], self.upper[-1, n:] = -np.inf, np.inf
         self.fixed = self.lower == self.upper
         self.fixed[0, :n] = self.fixed[-1, n:] = True
-        self.margins = np.zeros(stage.slacks.count)  # that the constraints' slacks must keep
+        self.margins = np.zeros(horizon.slacks.count)  # that the constraints' slacks must keep
         self.precise = False  # whether a step must resolve curvature that a banded factorisation rounds away
         self.floored = np.zeros(k, bool)  # the stocks that the dynamics have been seen to take below zero
         self.absent = np.zeros(k, bool)  # the states that are zero whatever is done
 
-        applies = self.sections.applies(stage.periods)
-        is_equality = np.concatenate([np.ones(n, bool), [False], stage.is_equality])
+        applies = self.sections.applies(horizon.periods)
+        is_equality = np.concatenate([np.ones(n, bool), [False], horizon.is_equality])
         self.equality, self.inequality = applies & is_equality, applies & ~is_equality
         self.inequality[:, n] = False
 
@@ -68,7 +68,7 @@ class Stack:
     def _scale(self, rows: Array) -> None:
         """A unit of a row is the most that one variable moves it, or more where it is far from binding."""
         n, pattern, hessian = self.n, self.sections.jacobian_pattern, self.sections.hessian_pattern
-        entries = np.abs(self.sections.jacobian(rows, self.widths)) * self.sizes[:, :, pattern.j]
+        entries = np.abs(self.sections.jacobian(rows, self.widths)) * self.scales[:, :, pattern.j]
         values = np.abs(self.sections.values(rows, self.widths))
         entries[~np.isfinite(entries)] = values[~np.isfinite(values)] = 0
         changes = np.zeros(values.shape)
@@ -79,11 +79,11 @@ class Stack:
         largest = changes.max(axis=1, keepdims=True)
 
         units = np.maximum(values, np.where((changes > 0) | (values == 0), largest, 0))
-        units[:, :, :n] = np.roll(self.sizes[:, :, :n], -1, axis=1)
+        units[:, :, :n] = np.roll(self.scales[:, :, :n], -1, axis=1)
         units[:, :, n] = np.maximum(largest[:, :, n], values[:, :-1, n].max(axis=1, keepdims=True) / self.k)
         self.row_factors = 1 / np.where(units > 0, units, 1)
-        self._jacobian_factors = self.row_factors[:, :, pattern.i] * self.sizes[:, :, pattern.j]
-        self._hessian_factors = self.sizes[:, :, hessian.i] * self.sizes[:, :, hessian.j]
+        self._jacobian_factors = self.row_factors[:, :, pattern.i] * self.scales[:, :, pattern.j]
+        self._hessian_factors = self.scales[:, :, hessian.i] * self.scales[:, :, hessian.j]
 
     def of(self, paths: Mask | Indices) -> Self:
         stack = copy.copy(self)
@@ -91,9 +91,9 @@ class Stack:
             setattr(stack, name, getattr(self, name)[paths])
         return stack
 
-    def rescaled(self, rows: Array, sizes: Array) -> Self:
+    def rescaled(self, rows: Array, scales: Array) -> Self:
         stack = copy.copy(self)
-        stack.sizes = sizes
+        stack.scales = scales
         stack._scale(rows)
         stack.leave_out(self.absent[: self.n])
         return stack

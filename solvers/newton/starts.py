@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from harvestopt.models.arrays import TINY, Array
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.solvers.search.survey import Survey, times_kept
 
 _DIGITS = 2  # levels whose outcomes agree to so many are as one
@@ -28,23 +28,25 @@ def distinct_levels(survey: Survey) -> Array:
     return scores.levels[np.union1d(alike, np.flatnonzero(np.isinf(scores.objective)))]
 
 
-def best_constants(stage: Stage, levels: Array, initial: Array, data: Array) -> Constants:
+def best_constants(horizon: Horizon, levels: Array, initial: Array, data: Array) -> Constants:
     """The one that earns most of those that meet the constraints, or else the one that comes closest."""
-    count, n = len(initial), stage.state_count
-    rows, rewards = stage.forward_constants(
+    count, n = len(initial), horizon.state_count
+    rows, rewards = horizon.forward_constants(
         np.tile(levels, (count, 1)), initial.repeat(len(levels), axis=0), data.repeat(len(levels), axis=0)
     )
-    objective = rewards @ stage.weights
-    slacks = stage.slacks.values(rows, [np.empty(0)] * len(stage.slacks.sections))
-    gaps = np.ones(stage.periods + 1) @ np.where(stage.is_equality, np.abs(slacks), np.maximum(-slacks, 0))
+    objective = rewards @ horizon.weights
+    slacks = horizon.slacks.values(rows, [np.empty(0)] * len(horizon.slacks.sections))
+    gaps = np.ones(horizon.periods + 1) @ np.where(
+        horizon.is_equality, np.abs(slacks), np.maximum(-slacks, 0)
+    )
     violation = (gaps / np.fmax(np.fmax.reduce(gaps, axis=0), TINY)).sum(axis=1)
-    violation[stage.broken(rows[:, :, :n]).any(axis=1) | ~np.isfinite(objective + violation)] = np.inf
+    violation[horizon.broken(rows[:, :, :n]).any(axis=1) | ~np.isfinite(objective + violation)] = np.inf
     objective, violation = objective.reshape(count, -1), violation.reshape(count, -1)
     best = np.lexsort((-objective, violation))[:, 0] + len(levels) * np.arange(count)
     return Constants(
         rows[best],
         np.where(violation == 0, objective, -np.inf).ravel()[best],
-        np.hstack([initial[:, None], rows[:, times_kept(stage), :n].reshape(count, -1, n)]),
+        np.hstack([initial[:, None], rows[:, times_kept(horizon), :n].reshape(count, -1, n)]),
     )
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.models.nlp.program import Program
-from harvestopt.models.parsed.horizon import periods_until
+from harvestopt.models.parsed.discounting import periods_until
 
-# Kinks are rounded ever less. The optimum moves in proportion to the width, so each one predicts the next.
+# Kinks are smoothed ever less. The optimum moves in proportion to the width, so each one predicts the next.
 KINK_WIDTHS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 ELASTIC_KINK_WIDTH = 1e-4  # sharp enough to judge feasibility by, and smooth enough for one run
 _HARDLY = 2e-3  # of the objective, or of a state
@@ -46,16 +46,16 @@ def windows(periods: int, discount_factor: float, *, to_the_end: bool = False) -
 
 
 def kink_widths(
-    widths: tuple[float, ...], program: Program, point: Array, sizes: Array, *, warm: bool
+    widths: tuple[float, ...], program: Program, point: Array, scales: Array, *, warm: bool
 ) -> tuple[float, ...]:
     """From a start that is close to an optimum, only those that hardly change it: a wide one would lose it."""
     if not (program.has_kinks and warm):
         return widths if program.has_kinks else widths[-1:]
-    scales = program.kink_scales(point, sizes)
+    kink_scales = program.kink_scales(point, scales)
     exact, moving = program.values(point, exact=True), program.rows.state >= 0
     for k, width in enumerate(widths[:-2]):
-        errors = np.abs(program.rounded(scales, width).values(point) - exact)
-        drift = (errors / sizes[program.rows.state])[moving].max(initial=0)
+        errors = np.abs(program.smoothed(kink_scales, width).values(point) - exact)
+        drift = (errors / scales[program.rows.state])[moving].max(initial=0)
         if drift <= _HARDLY and program.objective(errors)[0] <= _HARDLY * program.objective(np.abs(exact))[0]:
             return widths[k:]
     return widths[-3:]

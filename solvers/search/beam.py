@@ -10,7 +10,7 @@ import numpy as np
 
 from harvestopt.models.arrays import TINY, Array, Indices
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.parsed.thresholds import Threshold, ties_of
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.replay import onto_threshold
@@ -28,52 +28,56 @@ _MOST_TIES = 8
 _SLOTS_PER_PATH = 16  # in the hash table of cells
 
 
-def shares_of_effort(stage: Stage) -> Array:
+def shares_of_effort(horizon: Horizon) -> Array:
     """For each period, relative to the first."""
-    return np.maximum(np.sqrt(stage.weights[:-1]), _LEAST_SHARE)
+    return np.maximum(np.sqrt(horizon.weights[:-1]), _LEAST_SHARE)
 
 
 def beam_search(
-    stage: Stage, levels: Array, costates: Array, steps: float, rest: Array | None = None
+    horizon: Horizon, levels: Array, costates: Array, steps: float, rest: Array | None = None
 ) -> Path | None:
     """The best path found, if any survives. `levels` are by level, period and control.
 
     It simulates about so many `steps` in the first period. If the levels end before the horizon, `rest` are the
     controls from there on.
     """
-    ties = ties_of(stage.equations.thresholds)[:_MOST_TIES] if stage.continuous.any() else []
+    ties = ties_of(horizon.equations.thresholds)[:_MOST_TIES] if horizon.continuous.any() else []
     if ties:  # no lattice meets h == h[t-1], so each such equality gets a level of its own
         levels = np.concatenate([levels, levels[[0] * len(ties)]])
-    n, discount, count = stage.state_count, stage.model.discount_factor, len(levels)
-    capacities = np.clip(steps / count * shares_of_effort(stage), _LEAST_PATHS, _MOST_PATHS).astype(int)
+    n, discount, count = horizon.state_count, horizon.model.discount_factor, len(levels)
+    capacities = np.clip(steps / count * shares_of_effort(horizon), _LEAST_PATHS, _MOST_PATHS).astype(int)
     capacities = capacities[: levels.shape[1]]
-    width = n + stage.control_count
+    width = n + horizon.control_count
     costates = np.nan_to_num(costates, posinf=0, neginf=0)
-    states, earned, choices = stage.initial[None], np.zeros(1), []
+    states, earned, choices = horizon.initial[None], np.zeros(1), []
     cells = _Cells(n, capacities[0])
     for t, capacity in enumerate(capacities):
         checkpoint()
-        rows = np.empty((len(states), count, width + stage.data.shape[1]))
-        rows[:, :, :n], rows[:, :, n:width], rows[:, :, width:] = states[:, None], levels[:, t], stage.data[t]
+        rows = np.empty((len(states), count, width + horizon.data.shape[1]))
+        rows[:, :, :n], rows[:, :, n:width], rows[:, :, width:] = (
+            states[:, None],
+            levels[:, t],
+            horizon.data[t],
+        )
         if ties:
-            rows[:, -len(ties) :] = _tied(stage, rows[:, -len(ties) :], ties, t)
+            rows[:, -len(ties) :] = _tied(horizon, rows[:, -len(ties) :], ties, t)
         rows = rows.reshape(-1, rows.shape[2])
-        outputs = stage.step.exact(rows)
-        states = stage.emptied(outputs[:, :n], rows[:, :n])
+        outputs = horizon.step.exact(rows)
+        states = horizon.emptied(outputs[:, :n], rows[:, :n])
         # In current value, measured from the leader and capped, so that it cannot overflow.
         earned = np.maximum((earned - earned.max()).repeat(count) + outputs[:, n], _HOPELESS) / discount
-        last, final = t == len(capacities) - 1, t == stage.periods - 1
+        last, final = t == len(capacities) - 1, t == horizon.periods - 1
         worth = (
-            stage.terminal.exact(_arrived(stage, rows, states, t))[:, 0]
+            horizon.terminal.exact(_arrived(horizon, rows, states, t))[:, 0]
             if final
             else states @ costates[t + 1]
         )
         value = earned + worth
-        sound = ~stage.broken(states) & np.isfinite(value)
+        sound = ~horizon.broken(states) & np.isfinite(value)
         if not sound.any():
             return None
-        if stage.requirements:
-            violation = _violation(stage, rows, states, t)
+        if horizon.requirements:
+            violation = _violation(horizon, rows, states, t)
             sound &= violation <= violation[sound].min()
         alive = np.flatnonzero(sound)
         survivors = alive[
@@ -87,30 +91,30 @@ def beam_search(
         parents, taken = choices[t]
         index, controls[t] = parents[index], taken[index]
     controls = controls if rest is None else np.vstack([controls, rest])
-    return Path(stage.forward(controls)[0], controls)
+    return Path(horizon.forward(controls)[0], controls)
 
 
-def _tied(stage: Stage, rows: Array, ties: list[Threshold], t: int) -> Array:
+def _tied(horizon: Horizon, rows: Array, ties: list[Threshold], t: int) -> Array:
     """The rows, by path and tie, each with its controls moved to meet that tie and all those before it."""
     for k, tie in enumerate(ties):
         own = rows[:, k:].reshape(-1, rows.shape[2])
-        rows[:, k:] = onto_threshold(stage, tie, own, t).reshape(len(rows), -1, rows.shape[2])
+        rows[:, k:] = onto_threshold(horizon, tie, own, t).reshape(len(rows), -1, rows.shape[2])
     return rows
 
 
-def _arrived(stage: Stage, rows: Array, states: Array, t: int) -> Array:
+def _arrived(horizon: Horizon, rows: Array, states: Array, t: int) -> Array:
     arrived = rows.copy()
-    arrived[:, : stage.state_count], arrived[:, -stage.data.shape[1] :] = states, stage.data[t + 1]
+    arrived[:, : horizon.state_count], arrived[:, -horizon.data.shape[1] :] = states, horizon.data[t + 1]
     return arrived
 
 
-def _violation(stage: Stage, rows: Array, states: Array, t: int) -> Array:
+def _violation(horizon: Horizon, rows: Array, states: Array, t: int) -> Array:
     """The worst of each step, relative to the sides of the constraint."""
     violation = np.zeros(len(rows))
-    for requirement in stage.requirements:
+    for requirement in horizon.requirements:
         on_controls = requirement.times.start == 0
         if on_controls or t + 1 in requirement.times:
-            lows, highs = requirement.sides(rows if on_controls else _arrived(stage, rows, states, t))
+            lows, highs = requirement.sides(rows if on_controls else _arrived(horizon, rows, states, t))
             for relation, low, high in zip(requirement.relations, lows.T, highs.T, strict=True):
                 sides = np.abs(low) + np.abs(high)
                 gap = (low - high) / (np.max(sides, where=np.isfinite(sides), initial=0) + TINY)

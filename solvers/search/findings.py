@@ -25,6 +25,7 @@ class Findings:
         return [attempt for attempt in self.attempts if not attempt.failure]
 
     def incumbent(self) -> Attempt | None:
+        """The best certified attempt."""
         return max(self.certified, key=lambda attempt: attempt.objective, default=None)
 
     def best_feasible(self) -> Attempt | None:
@@ -44,6 +45,7 @@ class Findings:
         return self.incumbent() or max(self.attempts, key=informativeness)
 
     def note_start(self, path: Path, appraisal: Appraisal) -> None:
+        """Keep the path if it is the best feasible start so far."""
         if appraisal.feasible and appraisal.objective > self.start_objective:
             self.start, self.start_objective = path, appraisal.objective
 

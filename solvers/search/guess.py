@@ -21,9 +21,9 @@ class Guess(NamedTuple):
 
     def path(self, starts: Starts) -> Path | None:
         """A control that the guess leaves out takes its best constant level."""
-        stage = starts.stage
-        complete = len(self.controls) == stage.control_count
-        controls = control_table(stage, self.controls, stage.lower if complete else starts.survey.best)
+        horizon = starts.horizon
+        complete = len(self.controls) == horizon.control_count
+        controls = control_table(horizon, self.controls, horizon.lower if complete else starts.survey.best)
         return path_from(starts, self.states, controls)
 
 
@@ -44,11 +44,11 @@ def read_guess(problem: Problem, guess: Any) -> Guess | None:
 
 def path_from(starts: Starts, states: Array | None, controls: Array) -> Path | None:
     """Nothing unless every control has a value."""
-    stage = starts.stage
+    horizon = starts.horizon
     if not np.isfinite(controls).all():
         return None
     # Given states are better than simulated ones where the stock is unstable in open loop.
-    if states is None or not np.isfinite(states).all() or stage.equations.modes:
+    if states is None or not np.isfinite(states).all() or horizon.equations.modes:
         return starts.simulated(controls)
-    times = np.minimum(np.arange(stage.periods + 1), len(states) - 1)
+    times = np.minimum(np.arange(horizon.periods + 1), len(states) - 1)
     return Path(states[times], starts.allowed(controls))

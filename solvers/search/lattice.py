@@ -5,7 +5,7 @@ from itertools import islice, product
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.solvers.search.survey import Survey
 
 _WIDEST_BOX = 30  # times the range in which a control matters; wider bounds would waste the lattice
@@ -15,34 +15,34 @@ _NUDGES = np.array([0, -0.003, 0.003, -0.01, 0.01, -0.03, 0.03])  # of a control
 
 def control_box(survey: Survey) -> Array:
     """The lower ends and the upper ends: the bounds, unless they are far wider than the controls matter."""
-    stage = survey.stage
-    pulses = np.clip(stage.origin + survey.pulse * [[-1], [1]], stage.lower, stage.upper)
+    horizon = survey.horizon
+    pulses = np.clip(horizon.origin + survey.pulse * [[-1], [1]], horizon.lower, horizon.upper)
     lower, upper = np.minimum(survey.lower, pulses[0]), np.maximum(survey.upper, pulses[1])
-    bounded = stage.upper - stage.lower <= _WIDEST_BOX * (upper - lower)
-    return np.where(bounded, [stage.lower, stage.upper], [lower, upper])
+    bounded = horizon.upper - horizon.lower <= _WIDEST_BOX * (upper - lower)
+    return np.where(bounded, [horizon.lower, horizon.upper], [lower, upper])
 
 
 def joint_levels(survey: Survey, count: int) -> Array:
     """About so many combinations of all the controls, the same in every period."""
-    stage, box = survey.stage, control_box(survey)
+    horizon, box = survey.horizon, control_box(survey)
     free = np.flatnonzero(box[0] < box[1]).tolist()
     if len(free) > _MOST_ON_A_LATTICE:
-        levels = stage.allowed(survey.sample(count, np.random.default_rng(0)))
+        levels = horizon.allowed(survey.sample(count, np.random.default_rng(0)))
     else:
-        axes, left = [box[:1, j] for j in range(stage.control_count)], float(count)
+        axes, left = [box[:1, j] for j in range(horizon.control_count)], float(count)
         # Those with few values go first, and leave the more levels to the others.
-        for k, j in enumerate(sorted(free, key=lambda j: len(stage.discrete.get(j, range(count))))):
+        for k, j in enumerate(sorted(free, key=lambda j: len(horizon.discrete.get(j, range(count))))):
             axes[j] = _axis(survey, j, max(2, round(left ** (1 / (len(free) - k)))))
             left /= len(axes[j])
         levels = np.array(list(product(*axes)))
     levels = np.unique(np.vstack([levels, survey.best]), axis=0)
-    return np.broadcast_to(levels[:, None], (len(levels), stage.periods, stage.control_count))
+    return np.broadcast_to(levels[:, None], (len(levels), horizon.periods, horizon.control_count))
 
 
-def levels_around(stage: Stage, controls: Array, levels: Array, varied: list[int], box: Array) -> Array:
+def levels_around(horizon: Horizon, controls: Array, levels: Array, varied: list[int], box: Array) -> Array:
     """A plan itself and small changes to it, and the levels for the `varied` controls with the others as planned."""
-    own = np.isin(np.arange(stage.control_count), varied)
-    nudges = _NUDGES[:, None, None] * (box[1] - box[0]) * own * stage.continuous
+    own = np.isin(np.arange(horizon.control_count), varied)
+    nudges = _NUDGES[:, None, None] * (box[1] - box[0]) * own * horizon.continuous
     return np.concatenate(
         [controls + (nudges if nudges.any() else nudges[:1]), np.where(own, levels, controls)]
     )
@@ -60,10 +60,10 @@ def levels_of_one(survey: Survey, j: int, count: int) -> Array:
 
 
 def _axis(survey: Survey, j: int, count: int) -> Array:
-    if (values := survey.stage.discrete.get(j)) is not None:
+    if (values := survey.horizon.discrete.get(j)) is not None:
         return values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]
     low, high = control_box(survey)[:, j]
     # Closer together near no harvest, where most of a wide range's useful levels are.
-    origin, shares = survey.stage.origin[j], np.linspace(0, 1, count)
+    origin, shares = survey.horizon.origin[j], np.linspace(0, 1, count)
     evenly = low + shares * (high - low)
     return np.where(evenly > origin, origin + (evenly - origin) * (1 + shares) / 2, evenly)

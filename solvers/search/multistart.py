@@ -33,7 +33,7 @@ class Multistart:
     """Which start comes next depends on the findings, so each is to be tried before the next is asked for."""
 
     def __init__(self, solver: Solver, starts: Starts, findings: Findings) -> None:
-        self.solver, self.starts, self.findings, self.stage = solver, starts, findings, starts.stage
+        self.solver, self.starts, self.findings, self.horizon = solver, starts, findings, starts.horizon
 
     def in_turn(
         self, count: int, guess: Start | None, second: Callable[[Start], Start | None] | None
@@ -63,19 +63,20 @@ class Multistart:
     def _quick_search(self) -> Iterator[Start]:
         self.findings.breadth, best = Breadth.QUICK, self.findings.leader()
         if path := quick_look(
-            self.stage, self.starts.survey, best.path, best.shadow_prices, self.solver.allowed
+            self.horizon, self.starts.survey, best.path, best.shadow_prices, self.solver.allowed
         ):
             yield Start(path, "a quick beam search", warm=True)
 
     def _thorough_search(self) -> Iterator[Start]:
         self.findings.breadth = Breadth.THOROUGH
         yield from thorough_beams(self.solver, self.starts.survey, self.findings)
-        if self.stage.discrete:
+        if self.horizon.discrete:
             yield from discrete_moves(self.solver, self.starts, self.findings)
         else:
             yield from timing_moves(self.solver, self.findings)
 
     def _would_lead(self, path: Path) -> bool:
+        """Whether the path, as it stands, earns more than the best optimum."""
         appraisal = self.solver.appraise(path)
         return appraisal.feasible and beats(appraisal.objective, self.findings.incumbent())
 
@@ -84,9 +85,9 @@ class Multistart:
         best, attempts = self.findings.incumbent(), self.findings.certified
         if (
             best is None
-            or self.stage.equations.modes
+            or self.horizon.equations.modes
             or is_pulsed(best.path.controls)
-            or overshoots(self.stage, best.shadow_prices)
+            or overshoots(self.horizon, best.shadow_prices)
             or not self._is_settled()
         ):
             return True
@@ -94,11 +95,12 @@ class Multistart:
 
     @cached_property
     def _returns(self) -> Returns:
-        stage, survey = self.stage, self.starts.survey
-        visited = np.vstack([stage.initial, *survey.scores.visited])
-        return returns_of(stage, visited[None], control_box(survey), stage.data[None])
+        horizon, survey = self.horizon, self.starts.survey
+        visited = np.vstack([horizon.initial, *survey.scores.visited])
+        return returns_of(horizon, visited[None], control_box(survey), horizon.data[None])
 
     def _is_settled(self) -> bool:
+        """Whether no path met beats the best optimum, or enough starts agree that none is feasible."""
         findings = self.findings
         if best := findings.incumbent():
             return not beats(findings.most_earned(), best)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import TINY, Array, Indices, Mask
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.indexed.names import by_indexed_name
 from harvestopt.models.tolerances import NEGLIGIBLE
 
@@ -38,9 +38,9 @@ def is_pulsed(controls: Array) -> bool:
     return bool((often | (deep.all(axis=0) & (deep.sum(axis=0) >= _LEAST_DEEP_SWINGS))).any())
 
 
-def overshoots(stage: Stage, costates: Array) -> bool:
+def overshoots(horizon: Horizon, costates: Array) -> bool:
     """Whether a stock is a burden under an equality. Past a hump of growth, more harvest may then meet it too."""
-    return bool(stage.is_equality.any() and (costates[1:, stage.stocks] < 0).any())
+    return bool(horizon.is_equality.any() and (costates[1:, horizon.stocks] < 0).any())
 
 
 class Returns(NamedTuple):
@@ -50,17 +50,17 @@ class Returns(NamedTuple):
     abrupt: Mask  # in a reward, as a step in the dynamics, or as a gap in what is allowed
 
 
-def returns_of(stage: Stage, visited: Array, box: Array, data: Array) -> Returns:
+def returns_of(horizon: Horizon, visited: Array, box: Array, data: Array) -> Returns:
     """`visited` has rows of states for each copy, `data` its table of data, and `box` the ends of the controls."""
-    n, varied = stage.state_count, _varied(stage)
-    rows = _lines(stage, varied, visited, box, data)
+    n, varied = horizon.state_count, _varied(horizon)
+    rows = _lines(horizon, varied, visited, box, data)
 
     def along_lines(outputs: Array) -> Array:
         return outputs.reshape(*rows.shape[:-1], -1)
 
     flat = rows.reshape(-1, rows.shape[-1])
-    step = along_lines(stage.step.exact(flat))
-    step[stage.broken(step[..., :n])] = np.nan
+    step = along_lines(horizon.step.exact(flat))
+    step[horizon.broken(step[..., :n])] = np.nan
     bends = _bends(step)
     convex, concave = np.maximum(bends[..., :n], 0), np.maximum(-bends[..., :n], 0)
     # A stock may well respond ever less to a predator or to effort, so there it takes an S to count.
@@ -69,15 +69,15 @@ def returns_of(stage: Stage, visited: Array, box: Array, data: Array) -> Returns
     steps = np.minimum(convex[..., :-2, :], np.maximum(concave[..., 1:-1, :], concave[..., 2:, :]))
 
     in_rewards = bends[..., n:]
-    if stage.equations.has_terminal_reward:
-        in_rewards = np.concatenate([in_rewards, _bends(along_lines(stage.terminal.exact(flat)))], axis=-1)
+    if horizon.equations.has_terminal_reward:
+        in_rewards = np.concatenate([in_rewards, _bends(along_lines(horizon.terminal.exact(flat)))], axis=-1)
 
     def anywhere(signs: Mask) -> Mask:
         return np.asarray(signs.reshape(len(rows), -1).any(axis=1))
 
     increasing = anywhere(in_dynamics > _NOTICEABLE)
     abrupt = anywhere(steps > _STEP) | anywhere(np.maximum(in_rewards, 0).sum(axis=-2) > _NOTICEABLE)
-    for requirement in stage.requirements:
+    for requirement in horizon.requirements:
         low, high = map(along_lines, requirement.sides(flat))
         increasing |= anywhere(np.maximum(_bends(high - low), 0).sum(axis=-2) > _NOTICEABLE)
         # A control may be small or large but not in between.
@@ -85,9 +85,9 @@ def returns_of(stage: Stage, visited: Array, box: Array, data: Array) -> Returns
     return Returns(increasing | abrupt, abrupt)
 
 
-def _varied(stage: Stage) -> Indices:
+def _varied(horizon: Horizon) -> Indices:
     """The states and controls to draw lines along. Of very many, it is a spread of each indexed name's members."""
-    names = [*stage.model.states, *stage.model.controls]
+    names = [*horizon.model.states, *horizon.model.controls]
     if len(names) <= _MOST_VARIED:
         return np.arange(len(names))
     groups = by_indexed_name(names).values()
@@ -96,11 +96,15 @@ def _varied(stage: Stage) -> Indices:
     return varied[:: 1 + len(varied) // (2 * _MOST_VARIED)]
 
 
-def _lines(stage: Stage, varied: Indices, visited: Array, box: Array, data: Array) -> Array:
+def _lines(horizon: Horizon, varied: Indices, visited: Array, box: Array, data: Array) -> Array:
     """Rows of inputs, by copy, base point, the variable that varies, and place on the line."""
-    n, width, random = stage.state_count, stage.state_count + stage.control_count, np.random.default_rng(0)
+    n, width, random = (
+        horizon.state_count,
+        horizon.state_count + horizon.control_count,
+        np.random.default_rng(0),
+    )
     count = max(_LEAST_BASES, _LINES // width)
-    visited = np.where(stage.broken(visited)[..., None], stage.initial, visited)
+    visited = np.where(horizon.broken(visited)[..., None], horizon.initial, visited)
     lower, upper = (
         np.hstack([extreme(visited, axis=1), np.tile(end, (len(visited), 1))])
         for extreme, end in zip((np.min, np.max), box, strict=True)
@@ -113,7 +117,7 @@ def _lines(stage: Stage, varied: Indices, visited: Array, box: Array, data: Arra
     states[:, :2] = upper[:, None, :n]  # the largest catches show a premium that smaller ones do not reach
     rows[..., :n] = states[:, :, None, None]
     rows[..., n:width] = (box[0] + shares * (box[1] - box[0]))[:, None, None]
-    rows[..., width:] = data[:, random.integers(0, stage.periods, count), None, None]
+    rows[..., width:] = data[:, random.integers(0, horizon.periods, count), None, None]
     lines = np.linspace(lower, upper, _POINTS, axis=-1)
     for line, k in enumerate(varied):
         rows[:, :, line, :, k] = lines[:, None, k]

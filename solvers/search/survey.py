@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.indexed.names import stem
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE
 
@@ -37,68 +37,76 @@ class Scores(NamedTuple):
         return self.violation <= FEASIBILITY_TOLERANCE
 
 
-def score(stage: Stage, levels: Array) -> Scores:
+def score(horizon: Horizon, levels: Array) -> Scores:
     """Of the nearest levels that are allowed."""
-    levels = stage.allowed(levels)
-    width = stage.state_count + stage.control_count + stage.data.shape[1]
-    batch = max(1, _MOST_NUMBERS // (width * (stage.periods + 1)))
-    return merged([_score_batch(stage, levels[k : k + batch]) for k in range(0, len(levels), batch)])
+    levels = horizon.allowed(levels)
+    width = horizon.state_count + horizon.control_count + horizon.data.shape[1]
+    batch = max(1, _MOST_NUMBERS // (width * (horizon.periods + 1)))
+    return merged([_score_batch(horizon, levels[k : k + batch]) for k in range(0, len(levels), batch)])
 
 
-def times_kept(stage: Stage) -> Indices:
-    return np.rint(stage.periods ** np.linspace(0, 1, _TIMES_KEPT)).astype(np.intp)
+def times_kept(horizon: Horizon) -> Indices:
+    return np.rint(horizon.periods ** np.linspace(0, 1, _TIMES_KEPT)).astype(np.intp)
 
 
 def merged(parts: list[Scores]) -> Scores:
     return Scores(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _score_batch(stage: Stage, levels: Array) -> Scores:
-    rows, rewards = stage.forward_constants(levels)
-    states = rows[:, :, : stage.state_count]
-    broken = stage.broken(states) | ~np.isfinite(rewards)
+def _score_batch(horizon: Horizon, levels: Array) -> Scores:
+    """A level under which the equations break down ranks last, and the lower the sooner they do."""
+    rows, rewards = horizon.forward_constants(levels)
+    states = rows[:, :, : horizon.state_count]
+    broken = horizon.broken(states) | ~np.isfinite(rewards)
     violation = np.zeros(len(levels))
-    for requirement in stage.requirements:
+    for requirement in horizon.requirements:
         violations = requirement.violations(rows)
         violation = np.maximum(violation, np.minimum(violations.reshape(len(levels), -1).max(axis=1), 1))
     failed = broken.any(axis=1)
     violation = np.where(failed, 3 - broken.argmax(axis=1) / broken.shape[1], violation)
     return Scores(
-        levels, np.where(failed, -np.inf, rewards @ stage.weights), violation, states[:, times_kept(stage)]
+        levels,
+        np.where(failed, -np.inf, rewards @ horizon.weights),
+        violation,
+        states[:, times_kept(horizon)],
     )
 
 
 class Survey:
     """A coarse search for the best constant, which also finds the box in which the controls matter."""
 
-    def __init__(self, stage: Stage) -> None:
-        self.stage, self.groups = stage, control_groups(stage)
-        origin = stage.origin
+    def __init__(self, horizon: Horizon) -> None:
+        self.horizon, self.groups = horizon, control_groups(horizon)
+        origin = horizon.origin
         self.lower, self.upper = origin.copy(), origin.copy()
-        self.pulse = np.zeros(stage.control_count)  # about as much as would take a whole stock at once
+        self.pulse = np.zeros(horizon.control_count)  # about as much as would take a whole stock at once
         best, parts = origin, []
-        if stage.discrete and stage.continuous.any():  # at its origin, one may switch the others off
+        if horizon.discrete and horizon.continuous.any():  # at its origin, one may switch the others off
             best = np.where(
-                stage.continuous, origin, np.where(stage.upper > origin, stage.upper, stage.lower)
+                horizon.continuous, origin, np.where(horizon.upper > origin, horizon.upper, horizon.lower)
             )
         for group in self.groups:
             offsets = np.column_stack(
-                [_offsets(stage.lower[j] - origin[j], stage.upper[j] - origin[j]) for j in group]
+                [_offsets(horizon.lower[j] - origin[j], horizon.upper[j] - origin[j]) for j in group]
             )
-            lower, upper, levels = stage.lower[group], stage.upper[group], np.tile(best, (len(offsets), 1))
+            lower, upper, levels = (
+                horizon.lower[group],
+                horizon.upper[group],
+                np.tile(best, (len(offsets), 1)),
+            )
             levels[:, group] = np.clip(origin[group] + offsets, lower, upper)
-            parts.append(scores := score(stage, levels))
+            parts.append(scores := score(horizon, levels))
             leader = scores.ranking()[0]
             best = scores.levels[leader]
             reach = (
                 10 * np.abs(offsets[leader]) if offsets[leader].any() else _least_effective(offsets, scores)
             )
             self.pulse[group] = _noticeable_tenfold(offsets, scores.visited[:, 0])
-            reach = np.where(stage.continuous[group], reach, np.inf)
+            reach = np.where(horizon.continuous[group], reach, np.inf)
             self.lower[group] = np.maximum(lower, origin[group] - reach)
             self.upper[group] = np.minimum(upper, origin[group] + reach)
-        if stage.control_count > 1:
-            parts.append(score(stage, self.sample(24, np.random.default_rng(0))))
+        if horizon.control_count > 1:
+            parts.append(score(horizon, self.sample(24, np.random.default_rng(0))))
         self.scores = merged(parts)
 
     @property
@@ -113,18 +121,18 @@ class Survey:
         )
 
 
-def control_groups(stage: Stage) -> list[list[int]]:
+def control_groups(horizon: Horizon) -> list[list[int]]:
     """The controls that are varied together, the continuous ones first. Where there are few, each is varied alone.
 
     Otherwise it is the members of one indexed name, or plain controls with the same bounds.
     """
     groups: dict[object, list[int]] = {}
-    ranges = np.array([stage.lower, stage.upper]) - stage.origin
+    ranges = np.array([horizon.lower, horizon.upper]) - horizon.origin
     kinds = np.sign(ranges) + np.isinf(ranges) * 2
-    for j, (name, bounds) in enumerate(stage.model.controls.items()):
-        alike = (stem(name) if stem(name) != name else bounds, *kinds[:, j], j in stage.discrete)
-        groups.setdefault(alike if stage.control_count > FEW_CONTROLS else j, []).append(j)
-    return sorted(groups.values(), key=lambda group: group[0] in stage.discrete)
+    for j, (name, bounds) in enumerate(horizon.model.controls.items()):
+        alike = (stem(name) if stem(name) != name else bounds, *kinds[:, j], j in horizon.discrete)
+        groups.setdefault(alike if horizon.control_count > FEW_CONTROLS else j, []).append(j)
+    return sorted(groups.values(), key=lambda group: group[0] in horizon.discrete)
 
 
 def _offsets(down: float, up: float) -> Array:

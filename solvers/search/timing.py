@@ -6,14 +6,14 @@ solved. The first that proves better takes the best one's place.
 """
 
 from collections.abc import Iterator
-from itertools import islice, product
+from itertools import islice, permutations, product
 from typing import NamedTuple
 
 import numpy as np
 
 from harvestopt.models.arrays import TINY, Array
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Start
 from harvestopt.solvers.search.findings import Findings, beats
@@ -30,7 +30,7 @@ _CHANGE, _MOVED_PULSE = 0.1, 0.5  # of a control's range on the path
 
 
 class _Change(NamedTuple):
-    place: tuple[int, ...]  # the first period that changes, and then perhaps the control
+    place: tuple[int, ...]  # the first period that changes, and then what tells it from others there
     controls: Array
 
 
@@ -54,24 +54,28 @@ def timing_moves(solver: Solver, findings: Findings) -> Iterator[Start]:
 
 
 def _plans_near(solver: Solver, best: Attempt) -> list[Path]:
-    controls = best.path.controls
+    controls, with_fixed_costs = best.path.controls, _with_fixed_costs(solver.horizon)
     shifted = _ranked(solver, best, _shifted(controls)) if is_pulsed(controls) else []
-    return [*shifted[:_PATIENCE], *_ranked(solver, best, _switched(solver.stage, controls))[:_MOST_SWITCHED]]
+    switched, handed_over = (
+        _ranked(solver, best, islice(moves(controls, with_fixed_costs), _MOST_RANKED))
+        for moves in (_switched, _handed_over)
+    )
+    return [*shifted[:_PATIENCE], *switched[:_MOST_SWITCHED], *handed_over[:_MOST_SWITCHED]]
 
 
 def _ranked(solver: Solver, best: Attempt, changes: Iterator[_Change]) -> list[Path]:
     """By what they lose, as valued in the first period that changes. For variety, one for each place."""
-    stage = solver.stage
+    horizon = solver.horizon
 
     def worth(states: Array, rewards: Array) -> float:
         # The costates stand in for the terminal reward and constraints, which a shifted plan seldom meets.
-        return float(stage.weights @ np.append(rewards, states[-1] @ best.shadow_prices[-1]))
+        return float(horizon.weights @ np.append(rewards, states[-1] @ best.shadow_prices[-1]))
 
-    losses, to_beat = [], worth(best.path.states, stage.rewards(best.path)[:-1])
+    losses, to_beat = [], worth(best.path.states, horizon.rewards(best.path)[:-1])
     for place, controls in changes:
         checkpoint()
-        if (weight := stage.weights[place[0]]) >= _LEAST_WEIGHT:
-            states, rewards = stage.forward(controls := solver.allowed(controls))
+        if (weight := horizon.weights[place[0]]) >= _LEAST_WEIGHT:
+            states, rewards = horizon.forward(controls := solver.allowed(controls))
             if np.isfinite(loss := (to_beat - worth(states, rewards)) / weight):
                 losses.append((loss, place, Path(states, controls)))
     plans: dict[tuple[int, ...], Path] = {}
@@ -97,20 +101,30 @@ def _shifted(controls: Array) -> Iterator[_Change]:
             yield _Change((t,), shifted)
 
 
-def _switched(stage: Stage, controls: Array) -> Iterator[_Change]:
-    """With one of several controls that have a fixed cost, as for h > 0, stopped or started in one period.
+def _with_fixed_costs(horizon: Horizon) -> list[int]:
+    """The controls that are compared with zero, as in h > 0. A single control's are left to the beams."""
+    thresholds = horizon.equations.thresholds if horizon.control_count > 1 else []
+    compared = [set(each.comparison[1:]) for each in thresholds if isinstance(each.comparison, tuple)]
+    return [j for j, name in enumerate(horizon.model.controls) if {name, 0.0} in compared]
 
-    For a single control the beams already try that.
+
+def _switched(controls: Array, columns: list[int]) -> Iterator[_Change]:
+    """With one of these controls stopped or started in one period."""
+    for t, j in product(range(len(controls)), columns):
+        if (on := controls[:, j] != 0).any():
+            switched = controls.copy()
+            switched[t, j] = 0 if on[t] else controls[on, j].mean() / 2
+            yield _Change((t, j), switched)
+
+
+def _handed_over(controls: Array, columns: list[int]) -> Iterator[_Change]:
+    """With one of them stopping and another taking its harvest, which keeps a cap that they share.
+
+    That is in one period, or from that period on.
     """
-    compared = [
-        set(each.comparison[1:]) for each in stage.equations.thresholds if isinstance(each.comparison, tuple)
-    ]
-    columns = [
-        j for j, name in enumerate(stage.model.controls) if {name, 0.0} in compared and controls[:, j].any()
-    ]
-    for t, j in islice(
-        product(range(len(controls)), columns), _MOST_RANKED if stage.control_count > 1 else 0
-    ):
-        switched, on = controls.copy(), controls[:, j] != 0
-        switched[t, j] = 0 if on[t] else controls[on, j].mean() / 2
-        yield _Change((t, j), switched)
+    for t, (giver, taker) in product(range(len(controls)), permutations(columns, 2)):
+        for stop in {t + 1, len(controls)} if controls[t, giver] else ():
+            changed = controls.copy()
+            changed[t:stop, taker] += changed[t:stop, giver]
+            changed[t:stop, giver] = 0
+            yield _Change((t, giver, taker, stop), changed)

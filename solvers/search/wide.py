@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.tolerances import NEGLIGIBLE
 from harvestopt.solvers.attempt import Attempt, Start
@@ -48,19 +48,19 @@ def _effort(steps: float, controls: int = 1) -> _Effort:
 
 
 def quick_look(
-    stage: Stage, survey: Survey, optimum: Path, costates: Array, allowed: Callable[[Array], Array]
+    horizon: Horizon, survey: Survey, optimum: Path, costates: Array, allowed: Callable[[Array], Array]
 ) -> Path | None:
     """The best path of a quick beam, unless the objective rises all along the line from it to the optimum."""
-    steps, count = _effort(_QUICK_STEPS, stage.control_count)
+    steps, count = _effort(_QUICK_STEPS, horizon.control_count)
     levels = allowed(joint_levels(survey, count + count // 2))
-    searched = max(1, int((stage.weights[:-1] >= _QUICK_WEIGHT).sum()))
+    searched = max(1, int((horizon.weights[:-1] >= _QUICK_WEIGHT).sum()))
     if (
-        path := beam_search(stage, levels[:, :searched], costates, steps, optimum.controls[searched:])
+        path := beam_search(horizon, levels[:, :searched], costates, steps, optimum.controls[searched:])
     ) is None:
         return None
     line = [path.controls + share * (optimum.controls - path.controls) for share in _ON_THE_WAY]
-    between = [Path(stage.forward(controls)[0], controls) for controls in line]
-    objectives = np.array([stage.rewards(each) for each in (path, *between, optimum)]) @ stage.weights
+    between = [Path(horizon.forward(controls)[0], controls) for controls in line]
+    objectives = np.array([horizon.rewards(each) for each in (path, *between, optimum)]) @ horizon.weights
     if not np.isfinite(objectives[0]) or (np.diff(objectives) >= -NEGLIGIBLE * abs(objectives[-1])).all():
         return None
     return path
@@ -73,12 +73,12 @@ def thorough_beams(solver: Solver, survey: Survey, findings: Findings) -> Iterat
     Pulses get one between their extremes alone, which leaves more paths for their timing.
     Each later round varies one control at a time around it, then all together, and is tried only if it earns more.
     """
-    stage, count, box = solver.stage, solver.stage.control_count, control_box(survey)
-    operations = len(stage.step.graph.nodes)
-    affordable = count * _LEAST_STEPS * stage.periods * operations <= _MOST_OPERATIONS_ONE_BY_ONE
+    horizon, count, box = solver.horizon, solver.horizon.control_count, control_box(survey)
+    operations = len(horizon.step.graph.nodes)
+    affordable = count * _LEAST_STEPS * horizon.periods * operations <= _MOST_OPERATIONS_ONE_BY_ONE
     together = [[j] for j in range(count)] if affordable else survey.groups
     steps = min(_THOROUGH_STEPS, _MOST_OPERATIONS / (operations * (len(together) + 1)))
-    steps /= shares_of_effort(stage).sum()
+    steps /= shares_of_effort(horizon).sum()
     joint = joint_levels(survey, _effort(steps, count).levels)
     groups = [
         (varied, levels_of_one(survey, varied[0], _effort(steps).levels))
@@ -88,7 +88,7 @@ def thorough_beams(solver: Solver, survey: Survey, findings: Findings) -> Iterat
     groups += [(list(range(count)), joint)] * (len(groups) > 1)
 
     def beam(levels: Array, leader: Attempt) -> Path | None:
-        return beam_search(stage, solver.allowed(levels), leader.shadow_prices * leader.feasible, steps)
+        return beam_search(horizon, solver.allowed(levels), leader.shadow_prices * leader.feasible, steps)
 
     for _ in range(2):  # once more if it has found a better optimum, whose costates are then a better guide
         leader = findings.leader()
@@ -103,7 +103,7 @@ def thorough_beams(solver: Solver, survey: Survey, findings: Findings) -> Iterat
         leader, better = findings.leader(), None
         objective = leader.objective if leader.feasible else -math.inf
         for varied, levels in groups:
-            path = beam(levels_around(stage, (better or leader.path).controls, levels, varied, box), leader)
+            path = beam(levels_around(horizon, (better or leader.path).controls, levels, varied, box), leader)
             if path and (appraisal := solver.appraise(path)).feasible and appraisal.objective > objective:
                 better, objective = path, appraisal.objective
                 findings.note_start(path, appraisal)  # in case the time runs out before the round does

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dtbtrs
 
 from harvestopt.models.arrays import TINY, Array, with_columns
 from harvestopt.models.clock import last_checkpoint
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.expressions.evaluator import Derivative
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.sweep.penalty import Penalty
@@ -51,7 +51,7 @@ class Adjoint:
 
     def __init__(
         self,
-        stage: Stage,
+        horizon: Horizon,
         path: Path,
         widths: Widths,
         first: int = 0,
@@ -59,15 +59,15 @@ class Adjoint:
         penalty: Penalty | None = None,
         gains: Array | None = None,
     ) -> None:
-        self.stage, self.path, self._discount = stage, path, stage.model.discount_factor
-        n = self._n = stage.state_count
-        rows = stage.rows(path, first)
+        self.horizon, self.path, self._discount = horizon, path, horizon.model.discount_factor
+        n = self._n = horizon.state_count
+        rows = horizon.rows(path, first)
         self._rows = with_columns(rows[:-1], widths[0])
         self._last_row = with_columns(rows[-1:], widths[1])
         self._open_ended = final_costates is not None
-        self.jacobian = self._dense(stage.step.jacobian, self._rows, n + 1)
+        self.jacobian = self._dense(horizon.step.jacobian, self._rows, n + 1)
         if final_costates is None:
-            final_costates = self._dense(stage.terminal.jacobian, self._last_row, 1)[0, 0, :n]
+            final_costates = self._dense(horizon.terminal.jacobian, self._last_row, 1)[0, 0, :n]
 
         # Row block t + 1 of this unit lower-triangular matrix says x_{t+1} - (∂f/∂x) x_t.
         last_checkpoint()
@@ -95,8 +95,8 @@ class Adjoint:
     @cached_property
     def hessian(self) -> Array:
         """The second derivatives of each period's Hamiltonian in its variables, and then of the terminal reward."""
-        step, terminal = self.stage.step.hessian, self.stage.terminal.hessian
-        k = self._n + self.stage.control_count
+        step, terminal = self.horizon.step.hessian, self.horizon.terminal.hessian
+        k = self._n + self.horizon.control_count
         matrices = np.zeros((len(self._rows) + 1, k, k))
         entries = step.values(np.hstack([self._rows, self._weights]))
         matrices[:-1, step.i, step.j] = matrices[:-1, step.j, step.i] = entries
@@ -109,9 +109,9 @@ class Adjoint:
 
     def amplification(self) -> float:
         """How far the states move, relative to their sizes, when each is nudged by its own in every period."""
-        sizes = np.abs(self.path.states).max(axis=0)
+        scales = np.abs(self.path.states).max(axis=0)
         signs = np.random.default_rng(0).choice([-1, 1], self.path.states.shape)
-        return float(np.abs(_solve(self._forward_band, signs * sizes, "N") / np.fmax(sizes, TINY)).max())
+        return float(np.abs(_solve(self._forward_band, signs * scales, "N") / np.fmax(scales, TINY)).max())
 
     def stiffness(self) -> Array | float:
         """The curvature that the penalties add in each control: in its own period, and through the next states."""
@@ -126,10 +126,10 @@ class Adjoint:
             "ti,tij->tj", penalties[1:], later**2
         )
 
-    def gradient_terms(self, sizes: Array) -> tuple[Array, Array]:
+    def gradient_terms(self, scales: Array) -> tuple[Array, Array]:
         """For each entry of the gradient: the size of the terms in it, and how far the Hessian can move it."""
         n = self._n
-        magnitudes = np.hstack([np.abs(self.path.states[:-1]), np.broadcast_to(sizes, self.gradient.shape)])
+        magnitudes = np.hstack([np.abs(self.path.states[:-1]), np.broadcast_to(scales, self.gradient.shape)])
         terms = np.einsum("ti,tij->tj", np.abs(self._weights), np.abs(self.jacobian[:, :, n:]))
         if constraints := self._constraints:
             terms += np.einsum("ti,tij->tj", np.abs(constraints.multipliers), np.abs(constraints.jacobian))[
@@ -154,9 +154,9 @@ class Adjoint:
         """The first and the second derivative in each control, were the controls these and all else the same."""
         n, rows = self._n, self._rows.copy()
         rows[:, n : n + controls.shape[1]] = controls
-        jacobian = self._dense(self.stage.step.jacobian, rows, n + 1)[:, :, n:]
+        jacobian = self._dense(self.horizon.step.jacobian, rows, n + 1)[:, :, n:]
         hessian = self._dense(
-            self.stage.step.hessian, np.hstack([rows, self._weights]), n + controls.shape[1]
+            self.horizon.step.hessian, np.hstack([rows, self._weights]), n + controls.shape[1]
         )[:, n:, n:]
         return np.einsum("ti,tij->tj", self._weights, jacobian), np.einsum("tii->ti", hessian)
 
@@ -169,7 +169,7 @@ class Adjoint:
         return costates, sources[:, self._n :] + self._discount * carried
 
     def _dense(self, derivative: Derivative, rows: Array, height: int) -> Array:
-        matrices = np.zeros((len(rows), height, self._n + self.stage.control_count))
+        matrices = np.zeros((len(rows), height, self._n + self.horizon.control_count))
         matrices[:, derivative.i, derivative.j] = derivative.values(rows)
         return matrices
 

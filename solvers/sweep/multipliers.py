@@ -37,13 +37,13 @@ class Closest(NamedTuple):
 
 
 class Multipliers:
-    """`sizes` are those of a period's variables."""
+    """`scales` are those of a period's variables."""
 
-    def __init__(self, sweep: Sweep, penalty: Penalty, sizes: Array) -> None:
-        self.sweep, self.penalty, self.sizes = sweep, penalty, sizes
+    def __init__(self, sweep: Sweep, penalty: Penalty, scales: Array) -> None:
+        self.sweep, self.penalty, self.scales = sweep, penalty, scales
         self.strengths = np.full(penalty.applies.shape[1], _FIRST_PENALTY)
         sweep.penalty = None
-        self.objective_scale = _objective_scale(sweep.adjoint(), sweep.sizes)
+        self.objective_scale = _objective_scale(sweep.adjoint(), sweep.scales)
         sweep.penalty, self.units = penalty, self._units(sweep.rows())
 
     def run(self, tol: float, margins: Array) -> Closest | None:
@@ -105,8 +105,8 @@ class Multipliers:
     def _units(self, rows: Array) -> Array:
         """The size of each constraint: that of its constant term, or failing that what the variables can move it by."""
         jacobian = np.nan_to_num(self.penalty.jacobian(rows), posinf=0, neginf=0)
-        changes = (np.abs(jacobian) * self.sizes).max(axis=(0, 2))
-        linear_parts = np.einsum("tij,tj->ti", jacobian, np.nan_to_num(rows[:, : len(self.sizes)]))
+        changes = (np.abs(jacobian) * self.scales).max(axis=(0, 2))
+        linear_parts = np.einsum("tij,tj->ti", jacobian, np.nan_to_num(rows[:, : len(self.scales)]))
         constants = np.abs(self.penalty.terms(rows).slacks - linear_parts)
         constants = np.fmax.reduce(np.where(linear_parts != 0, constants, 0), axis=0)
         units = np.where(constants > LAST_DIGITS * changes, np.fmin(constants, changes), changes)
@@ -119,9 +119,9 @@ class Multipliers:
         )
 
 
-def _objective_scale(adjoint: Adjoint, sizes: Array) -> float:
+def _objective_scale(adjoint: Adjoint, scales: Array) -> float:
     """What a period's reward comes to, or changes by when a control changes by its size."""
-    rewards = adjoint.stage.rewards(adjoint.path)[:-1]
-    changes = adjoint.gradient_terms(sizes)[0] * sizes
-    scale = np.fmax(np.abs(rewards) / len(sizes), changes.max(axis=1))
+    rewards = adjoint.horizon.rewards(adjoint.path)[:-1]
+    changes = adjoint.gradient_terms(scales)[0] * scales
+    scale = np.fmax(np.abs(rewards) / len(scales), changes.max(axis=1))
     return float(np.median(scale[scale > 0])) if (scale > 0).any() else 1.0

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 
 
 class Terms(NamedTuple):
@@ -24,16 +24,16 @@ class Terms(NamedTuple):
 
 
 class Penalty:
-    """Its columns are the stage's slacks, then the floored stocks. Rows of inputs start at time `first`."""
+    """Its columns are the horizon's slacks, then the floored stocks. Rows of inputs start at time `first`."""
 
-    def __init__(self, stage: Stage, floored: Mask, widths: Sequence[Array]) -> None:
-        self._slacks, self._floors = stage.slacks, np.flatnonzero(floored)
-        self._variable_count = stage.state_count + stage.control_count
+    def __init__(self, horizon: Horizon, floored: Mask, widths: Sequence[Array]) -> None:
+        self._slacks, self._floors = horizon.slacks, np.flatnonzero(floored)
+        self._variable_count = horizon.state_count + horizon.control_count
         self.widths = widths  # of the constraints' kinks
-        floors_apply = np.ones((stage.periods + 1, len(self._floors)), bool)
+        floors_apply = np.ones((horizon.periods + 1, len(self._floors)), bool)
         floors_apply[0] = False
-        self.applies = np.hstack([self._slacks.applies(stage.periods), floors_apply])
-        self.is_equality = np.append(stage.is_equality, np.zeros(len(self._floors), bool))
+        self.applies = np.hstack([self._slacks.applies(horizon.periods), floors_apply])
+        self.is_equality = np.append(horizon.is_equality, np.zeros(len(self._floors), bool))
         self.margins = np.zeros(self.applies.shape)  # that the slacks must keep
         self.multipliers, self.penalties = np.zeros(self.applies.shape), np.ones(self.applies.shape)
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.clock import OutOfTime
-from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.nlp.sizes import variable_sizes
+from harvestopt.models.compiled.horizon import Horizon
+from harvestopt.models.nlp.scales import variable_scales
 from harvestopt.models.nlp.stagewise import as_path, as_point
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.simulation.diagnosis import breakdown
@@ -35,16 +35,16 @@ _MORE_WITH_CONSTRAINTS = 3  # times as many
 class SweepSolver(StagewiseSolver):
     method = METHOD
 
-    def __init__(self, stage: Stage, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
-        super().__init__(stage, options, trace)
+    def __init__(self, horizon: Horizon, options: Options, trace: Trace, pyomo_model: Any = None) -> None:
+        super().__init__(horizon, options, trace)
         self.relaxation = fraction(options["relaxation"], "relaxation") if "relaxation" in options else None
-        if self.relaxation and stage.constraint_groups:
+        if self.relaxation and horizon.constraint_groups:
             raise NotApplicable(
                 "The textbook sweep handles bounds on the controls, but not the constraint "
-                f'"{stage.constraint_groups[0][0][0].text}". Leave out the option "relaxation".'
+                f'"{horizon.constraint_groups[0][0][0].text}". Leave out the option "relaxation".'
             )
-        usual = _ITERATIONS_PER_WINDOW * len(list(windows(stage.periods, stage.model.discount_factor)))
-        usual *= _MORE_WITH_CONSTRAINTS if stage.constraint_groups else 1
+        usual = _ITERATIONS_PER_WINDOW * len(list(windows(horizon.periods, horizon.model.discount_factor)))
+        usual *= _MORE_WITH_CONSTRAINTS if horizon.constraint_groups else 1
         self.limit_iterations(max(usual, round(50 / self.relaxation)) if self.relaxation else usual)
         self._stalls = 0
 
@@ -63,8 +63,9 @@ class SweepSolver(StagewiseSolver):
         return attempt
 
     def _explain(self, sweep: Sweep, path: Path, failure: Failure) -> Failure:
+        """The failure in the sweep's own terms, with a remedy."""
         if self.relaxation:
-            trouble = breakdown(self.stage, path)
+            trouble = breakdown(self.horizon, path)
             reason = (
                 trouble.reason if trouble else f"it had not settled after {len(sweep.history)} iterations"
             )
@@ -83,34 +84,37 @@ class _SweepClimb:
     """From one start."""
 
     def __init__(self, solver: SweepSolver, start: Start) -> None:
-        stage, program, point = solver.stage, solver.program, as_point(start.path)
-        self.solver, self.sizes = solver, variable_sizes(program, point)
-        self.of_states, self.of_controls = (part[0] for part in as_path(stage, self.sizes))
-        self.scales = program.kink_scales(point, self.sizes)
-        widths = solver.widths(point, self.sizes, warm=start.warm)
+        horizon, program, point = solver.horizon, solver.program, as_point(start.path)
+        self.solver, self.scales = solver, variable_scales(program, point)
+        self.of_states, self.of_controls = (part[0] for part in as_path(horizon, self.scales))
+        self.kink_scales = program.kink_scales(point, self.scales)
+        widths = solver.widths(point, self.scales, warm=start.warm)
         self.widths = widths[-1:] if solver.relaxation else widths
-        controls, self.rounded = np.clip(start.path.controls, *stage.bounds), self.scales
+        controls, self.smoothed = np.clip(start.path.controls, *horizon.bounds), self.kink_scales
         self.sweep = Sweep(
-            stage,
+            horizon,
             start.path.states.copy(),
             controls,
             self.of_controls,
-            (self.scales[0], self.scales[1]),
+            (self.kink_scales[0], self.kink_scales[1]),
             solver.tol,
             solver.max_iter,
         )
-        self.floored: Mask = np.zeros(stage.state_count, bool)
+        self.floored: Mask = np.zeros(horizon.state_count, bool)
         self.multipliers: Multipliers | None = None
         self.closest: Closest | None = None
 
     def run(self) -> None:
-        """Kinks are rounded ever less, and each optimum starts the search for the next."""
+        """Kinks are smoothed ever less, and each optimum starts the search for the next."""
         sweep, optima = self.sweep, list[Array]()
         for width in self.widths:
             self._round(width)
             if optima:
-                path = as_path(sweep.stage, predict(optima, self.widths))
-                sweep.states, sweep.controls = path.states.copy(), np.clip(path.controls, *sweep.stage.bounds)
+                path = as_path(sweep.horizon, predict(optima, self.widths))
+                sweep.states, sweep.controls = (
+                    path.states.copy(),
+                    np.clip(path.controls, *sweep.horizon.bounds),
+                )
             self._optimise(width)
             while (negative := sweep.negative_stocks() & ~self.floored).any():
                 self.floored, self.multipliers, sweep.broken_trial = self.floored | negative, None, None
@@ -121,8 +125,8 @@ class _SweepClimb:
                 return
 
     def _round(self, width: float) -> None:
-        sweep, self.rounded = self.sweep, [width * scale for scale in self.scales]
-        sweep.widths = self.rounded[0], self.rounded[1]
+        sweep, self.smoothed = self.sweep, [width * scale for scale in self.kink_scales]
+        sweep.widths = self.smoothed[0], self.smoothed[1]
         sweep.floor = np.where(
             self.floored, -np.inf, -width * self.of_states if width > KINK_WIDTHS[-1] else 0
         )
@@ -131,27 +135,27 @@ class _SweepClimb:
         solver, sweep = self.solver, self.sweep
         if solver.relaxation:
             relax(sweep, solver.relaxation)
-        elif not (sweep.stage.constraint_groups or self.floored.any()):
+        elif not (sweep.horizon.constraint_groups or self.floored.any()):
             sweep.run()
         else:
             if self.multipliers is None:
-                penalty = Penalty(sweep.stage, self.floored, self.rounded[2:])
+                penalty = Penalty(sweep.horizon, self.floored, self.smoothed[2:])
                 self.multipliers = Multipliers(sweep, penalty, np.append(self.of_states, self.of_controls))
-            self.multipliers.penalty.widths = self.rounded[2:]
+            self.multipliers.penalty.widths = self.smoothed[2:]
             self.closest = self.multipliers.run(_TIGHTER * solver.tol, solver.margins(width))
 
     def judged(self) -> Attempt:
-        solver, sweep, stage = self.solver, self.sweep, self.solver.stage
-        adjoint, prices = sweep.adjoint(), np.zeros((stage.periods + 1, stage.slacks.count))
+        solver, sweep, horizon = self.solver, self.sweep, self.solver.horizon
+        adjoint, prices = sweep.adjoint(), np.zeros((horizon.periods + 1, horizon.slacks.count))
         path = adjoint.path
         if sweep.penalty:
-            prices = sweep.penalty.terms(stage.rows(path)).multipliers
+            prices = sweep.penalty.terms(horizon.rows(path)).multipliers
             path = path._replace(states=np.where(self.floored, np.maximum(path.states, 0), path.states))
-        conditions = with_least_multipliers(solver.conditions(path, adjoint.costates, prices, self.rounded))
-        attempt = judge(stage, conditions, sweep.history)
+        conditions = with_least_multipliers(solver.conditions(path, adjoint.costates, prices, self.smoothed))
+        attempt = judge(horizon, conditions, sweep.history)
         if self.closest and not attempt.feasible:
-            floors = list(compress(stage.model.states, self.floored))
-            attempt.failure = infeasible(stage, solver.first_violation(*self.closest, floors))
+            floors = list(compress(horizon.model.states, self.floored))
+            attempt.failure = infeasible(horizon, solver.first_violation(*self.closest, floors))
         elif attempt.failure:
-            attempt.failure = unbounded(conditions, self.sizes) or attempt.failure
+            attempt.failure = unbounded(conditions, self.scales) or attempt.failure
         return attempt

@@ -17,13 +17,14 @@ _SETTLED = 1e-13  # of a control's size: a change that is only rounding
 
 
 def relax(sweep: Sweep, weight: float) -> None:
+    """Move the controls a share `weight` of the way to the Hamiltonian's maximiser, until they settle."""
     while len(sweep.history) < sweep.max_iter:
         checkpoint()
         adjoint = sweep.adjoint()
-        if sweep.stage.broken(adjoint.path.states[-1]):
+        if sweep.horizon.broken(adjoint.path.states[-1]):
             return
-        best = _maximiser(adjoint, sweep.sizes)
-        distance = float(np.abs((best - sweep.controls) / sweep.sizes).max())
+        best = _maximiser(adjoint, sweep.scales)
+        distance = float(np.abs((best - sweep.controls) / sweep.scales).max())
         sweep.history.append(distance)
         if not distance > sweep.tol:
             sweep.controls = best  # an average never quite reaches a bound
@@ -31,15 +32,15 @@ def relax(sweep: Sweep, weight: float) -> None:
         sweep.controls = (1 - weight) * sweep.controls + weight * best
 
 
-def _maximiser(adjoint: Adjoint, sizes: Array) -> Array:
+def _maximiser(adjoint: Adjoint, scales: Array) -> Array:
     """Of every period's Hamiltonian, by Newton steps in one control at a time: exact if it is quadratic."""
-    stage, controls = adjoint.stage, adjoint.path.controls.copy()
+    horizon, controls = adjoint.horizon, adjoint.path.controls.copy()
     for _ in range(_MOST_NEWTON_STEPS):
         before = controls.copy()
-        for j in range(stage.control_count):
+        for j in range(horizon.control_count):
             gradient, curvature = (values[:, j] for values in adjoint.hamiltonian_derivatives(controls))
-            move = np.where(curvature < 0, gradient / -curvature, np.sign(gradient) * _FAR * sizes[j])
-            controls[:, j] = np.clip(controls[:, j] + move, *stage.bounds[:, :, j])
-        if not np.abs((controls - before) / sizes).max() > _SETTLED:
+            move = np.where(curvature < 0, gradient / -curvature, np.sign(gradient) * _FAR * scales[j])
+            controls[:, j] = np.clip(controls[:, j] + move, *horizon.bounds[:, :, j])
+        if not np.abs((controls - before) / scales).max() > _SETTLED:
             break
     return controls

@@ -12,8 +12,8 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Mask, with_columns
 from harvestopt.models.clock import checkpoint
-from harvestopt.models.compiled.stage import Stage
-from harvestopt.models.parsed.horizon import weights
+from harvestopt.models.compiled.horizon import Horizon
+from harvestopt.models.parsed.discounting import weights
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.models.tolerances import LAST_DIGITS
 from harvestopt.solvers.numerics.schedule import Window, windows
@@ -52,41 +52,41 @@ class _Scales(NamedTuple):
 class Sweep:
     """The state of a sweep. `controls` is always the last iterate, and `states` those under which it was chosen."""
 
-    stage: Stage
+    horizon: Horizon
     states: Array
     controls: Array
-    sizes: Array
+    scales: Array
     widths: Widths
     tol: float
     max_iter: int
     penalty: Penalty | None = None
-    floor: Array | float = 0  # a rounded kink, or a penalty, can leave a stock below zero
+    floor: Array | float = 0  # a smoothed kink, or a penalty, can leave a stock below zero
     unstable: bool = False  # once it is, the forward pass has feedback
     history: list[float] = field(default_factory=list)
     broken_trial: Path | None = None  # the last step tried, if it broke the simulation
 
     def gains(self, path: Path, first: int = 0) -> Array | None:
-        return regulator(self.stage, path, first, self.widths[0], self.sizes) if self.unstable else None
+        return regulator(self.horizon, path, first, self.widths[0], self.scales) if self.unstable else None
 
     def forward(
         self, reference: Path, gains: Array | None, initial: Array, first: int = 0
     ) -> tuple[Path, Array]:
         """The path under the reference's controls, and its rewards."""
         if gains is not None:
-            return follow(self.stage, reference, gains, initial, first, self.widths[0], self.floor)
-        states, rewards = self.stage.forward(reference.controls, initial, first, self.widths[0], self.floor)
+            return follow(self.horizon, reference, gains, initial, first, self.widths[0], self.floor)
+        states, rewards = self.horizon.forward(reference.controls, initial, first, self.widths[0], self.floor)
         return Path(states, reference.controls.copy()), rewards
 
     def path(self) -> Path:
         reference = Path(self.states, self.controls)
-        return self.forward(reference, self.gains(reference), self.stage.initial)[0]
+        return self.forward(reference, self.gains(reference), self.horizon.initial)[0]
 
     def rows(self) -> Array:
-        return self.stage.rows(self.path())
+        return self.horizon.rows(self.path())
 
     def adjoint(self) -> Adjoint:
         path = self.path()
-        return Adjoint(self.stage, path, self.widths, penalty=self.penalty, gains=self.gains(path))
+        return Adjoint(self.horizon, path, self.widths, penalty=self.penalty, gains=self.gains(path))
 
     def has_ended(self) -> bool:
         """Whether it is out of iterations, or held up by a stock that would go below its floor."""
@@ -94,17 +94,18 @@ class Sweep:
 
     def negative_stocks(self) -> Mask:
         """Those that did so in the last step tried."""
-        states = self.broken_trial.states if self.broken_trial else self.stage.initial[None]
-        return np.asarray((states < self.floor).any(axis=0) & self.stage.stocks)
+        states = self.broken_trial.states if self.broken_trial else self.horizon.initial[None]
+        return np.asarray((states < self.floor).any(axis=0) & self.horizon.stocks)
 
     def run(self) -> None:
-        schedule = list(windows(self.stage.periods, self.stage.model.discount_factor))
+        """Optimise window after window, and go round again until the whole path has settled."""
+        schedule = list(windows(self.horizon.periods, self.horizon.model.discount_factor))
         for _ in range(_MOST_ROUNDS if len(schedule) > 1 else 1):
             whole, iterations = self.adjoint() if len(schedule) > 1 else None, len(self.history)
-            state, stalled = self.stage.initial, False
+            state, stalled = self.horizon.initial, False
             for window in schedule:
                 final_costates = (
-                    whole.costates[window.stop] if whole and window.stop < self.stage.periods else None
+                    whole.costates[window.stop] if whole and window.stop < self.horizon.periods else None
                 )
                 problem = _WindowProblem(self, window, state, final_costates)
                 state, stalled = problem.optimise(), stalled or problem.stalled
@@ -118,11 +119,11 @@ class _WindowProblem:
     """One window, from a given state. If it ends before the horizon, `final_costates` values its last state."""
 
     def __init__(self, sweep: Sweep, window: Window, initial: Array, final_costates: Array | None) -> None:
-        self.sweep, self.stage, self.window = sweep, sweep.stage, window
+        self.sweep, self.horizon, self.window = sweep, sweep.horizon, window
         self.stalled = False  # whether no step, however short, was accepted
         self.initial, self.final_costates = initial, final_costates
-        self.lower, self.upper = self.stage.bounds[:, window.start : window.stop]
-        self.weights = weights(self.stage.model.discount_factor, window.stop - window.start + 1)
+        self.lower, self.upper = self.horizon.bounds[:, window.start : window.stop]
+        self.weights = weights(self.horizon.model.discount_factor, window.stop - window.start + 1)
         # Later controls weigh too little for the step control to protect them, so they wait for their window.
         self.movable = np.arange(window.start, window.stop)[:, None] < window.trusted
 
@@ -136,7 +137,7 @@ class _WindowProblem:
             if adjoint is None:
                 gains = sweep.gains(path, window.start)
                 adjoint = Adjoint(
-                    self.stage, path, sweep.widths, window.start, self.final_costates, sweep.penalty, gains
+                    self.horizon, path, sweep.widths, window.start, self.final_costates, sweep.penalty, gains
                 )
             scales = self._scales(adjoint, rewards)
             residual = self._residual(adjoint, scales)
@@ -144,7 +145,7 @@ class _WindowProblem:
                 sweep.history.append(residual)
             if len(sweep.history) >= sweep.max_iter:
                 break
-            if not residual > sweep.tol or (scales.controls > _RUNAWAY * sweep.sizes).any():
+            if not residual > sweep.tol or (scales.controls > _RUNAWAY * sweep.scales).any():
                 sweep.broken_trial = None
                 break
             stepped = True
@@ -183,7 +184,7 @@ class _WindowProblem:
             if not (easings or sweep.unstable) and sweep.history:
                 sweep.unstable = True
             else:
-                eased = np.clip((reference.controls + self.stage.origin) / 2, self.lower, self.upper)
+                eased = np.clip((reference.controls + self.horizon.origin) / 2, self.lower, self.upper)
                 reference = reference._replace(controls=eased)
         return path, rewards
 
@@ -201,30 +202,36 @@ class _WindowProblem:
 
     def _simulate(self, reference: Path, gains: Array | None) -> tuple[Path, Array]:
         """The path, and its discounted rewards with the value of its last state. NaN if it breaks down."""
-        stage, sweep, first = self.stage, self.sweep, self.window.start
+        horizon, sweep, first = self.horizon, self.sweep, self.window.start
         path, rewards = sweep.forward(reference, gains, self.initial, first)
         states = path.states
-        if stage.broken(states[-1], sweep.floor):
+        if horizon.broken(states[-1], sweep.floor):
             final = np.nan
         elif self.final_costates is None:
-            final = stage.terminal.rounded(with_columns(stage.rows(path, first)[-1:], sweep.widths[1]))[0, 0]
+            final = horizon.terminal.smoothed(with_columns(horizon.rows(path, first)[-1:], sweep.widths[1]))[
+                0, 0
+            ]
         else:
             final = float(self.final_costates @ states[-1])
         rewards = np.append(rewards, final)
         if sweep.penalty:
-            added = sweep.penalty.terms(stage.rows(path, first), first).values.sum(axis=1)
+            added = sweep.penalty.terms(horizon.rows(path, first), first).values.sum(axis=1)
             added[-1] *= self.final_costates is None
             rewards += added
         return path, self.weights * rewards
 
     def _scales(self, adjoint: Adjoint, rewards: Array) -> _Scales:
-        sizes = np.maximum(self.sweep.sizes, np.abs(adjoint.path.controls).max(axis=0))
-        terms, curvature = adjoint.gradient_terms(sizes)
-        second_order = 0 if self.stage.step.kinks else np.median(curvature * sizes * self.weights[:-1, None])
+        scales = np.maximum(self.sweep.scales, np.abs(adjoint.path.controls).max(axis=0))
+        terms, curvature = adjoint.gradient_terms(scales)
+        second_order = (
+            0 if self.horizon.step.kinks else np.median(curvature * scales * self.weights[:-1, None])
+        )
         objective = max(np.abs(rewards).max(), second_order) or 1.0
         # As in the certificate, the curvature at a kink or a singularity must not excuse a residual.
-        curvature = np.minimum(curvature, np.maximum(terms, objective / sizes))
-        return _Scales(sizes, objective, terms, terms + curvature + _LEAST_GRADIENT_SCALE * objective / sizes)
+        curvature = np.minimum(curvature, np.maximum(terms, objective / scales))
+        return _Scales(
+            scales, objective, terms, terms + curvature + _LEAST_GRADIENT_SCALE * objective / scales
+        )
 
     def _residual(self, adjoint: Adjoint, scales: _Scales) -> float:
         """The largest scaled projected gradient, over the periods that this window is to settle."""
@@ -234,8 +241,9 @@ class _WindowProblem:
         return float(np.abs(projected[: self.window.kept - self.window.start]).max())
 
     def _subproblem(self, adjoint: Adjoint, scales: _Scales, radius: float) -> Subproblem:
-        stage, controls = self.stage, adjoint.path.controls
-        concavity = -np.einsum("tii->ti", adjoint.hessian)[:-1, stage.state_count :]
+        """The quadratic model of the objective, within the bounds and the trust region."""
+        horizon, controls = self.horizon, adjoint.path.controls
+        concavity = -np.einsum("tii->ti", adjoint.hessian)[:-1, horizon.state_count :]
 
         def longest_step(room: Array) -> Array:
             # Where the gradient turns sharply on the way to a bound, as a square root's does, stop short of it.

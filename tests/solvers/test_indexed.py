@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import harvestopt as ho
 from harvestopt.cli import app
 from harvestopt.models.compiled import kernel
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.expressions.interpreter import Interpreter
 from harvestopt.models.problem.problem import model_of
 from harvestopt.solvers.certificate.cholesky import Triangle, are_positive_definite, with_long_rows_split
@@ -179,11 +179,11 @@ def test_labels_stay_text(tmp_path):
 @pytest.mark.parametrize("neighbours", [1, None])
 def test_a_repeated_equation_is_differentiated_once_and_rightly(neighbours, monkeypatch):
     reward = "sum((2 + min(catch[i], 0.2))^K[i] - cost[i]*h[i]^2 for i in patch) - 3*sqrt(x[1]*x[2]) - t"
-    problem, sizes, hessian_of = patches(15, neighbours=neighbours, reward=reward), [], kernel.hessian_of
+    problem, scales, hessian_of = patches(15, neighbours=neighbours, reward=reward), [], kernel.hessian_of
     monkeypatch.setattr(
-        kernel, "hessian_of", lambda graph: sizes.append(len(graph.outputs)) or hessian_of(graph)
+        kernel, "hessian_of", lambda graph: scales.append(len(graph.outputs)) or hessian_of(graph)
     )
-    step = Stage(model_of(problem), 6).step
+    step = Horizon(model_of(problem), 6).step
     for name, extra in (("jacobian", 0), ("hessian", 16)):
         rows, matrices = (
             np.random.default_rng(0).uniform(0.1, 1, (3, 31 + step.kinks + extra)),
@@ -193,8 +193,8 @@ def test_a_repeated_equation_is_differentiated_once_and_rightly(neighbours, monk
             derivative = getattr(evaluator, name)
             matrix[:, derivative.i, derivative.j] = derivative.values(rows)
         assert np.allclose(*matrices, rtol=1e-11, atol=1e-13)
-    assert set(sizes) == {1}
-    assert len(sizes) < 8
+    assert set(scales) == {1}
+    assert len(scales) < 8
 
 
 @pytest.mark.parametrize("shift", [0.02, -0.02])
@@ -226,11 +226,11 @@ def test_a_wide_problem_is_certified_and_the_sweep_agrees(count, neighbours):
 @np.errstate(all="ignore")
 def test_curvature_is_judged_in_a_wide_period(curvature, verdict):
     reward = f"sum((h[i] - 0.4)^2*({curvature} if i == 77 else -1) for i in patch)"
-    stage, controls = (
-        Stage(model_of(patches(320, horizon=2, reward=reward, constraints=None)), 2),
+    horizon, controls = (
+        Horizon(model_of(patches(320, horizon=2, reward=reward, constraints=None)), 2),
         np.full((2, 320), 0.4),
     )
-    assert follow(stage, controls, [], optimal=True)[0].certificate.second_order == verdict
+    assert follow(horizon, controls, [], optimal=True)[0].certificate.second_order == verdict
 
 
 def test_the_best_constants_of_many_controls():

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harvestopt.assessment.common.production import growth, growth_rate
+from harvestopt.assessment.common.specification import RANGES, of_each_index
 from harvestopt.assessment.data.series import Series
-from harvestopt.assessment.production import growth, growth_rate
-from harvestopt.assessment.specification import RANGES, of_each_index
 from harvestopt.models.arrays import Array
 
 LIMITS = {

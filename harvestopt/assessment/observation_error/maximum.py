@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from harvestopt.assessment.cases import Cases, Inference
+from harvestopt.assessment.common.cases import Cases, Inference
+from harvestopt.assessment.common.production import growth_rate
+from harvestopt.assessment.common.specification import Specification
 from harvestopt.assessment.data.series import Series
 from harvestopt.assessment.observation_error.likelihood import Backward, Errors, Likelihood
 from harvestopt.assessment.observation_error.search import descend, search
-from harvestopt.assessment.production import growth_rate
-from harvestopt.assessment.specification import Specification
 from harvestopt.models.arrays import Array
 from harvestopt.solvers.errors import SolveError
 

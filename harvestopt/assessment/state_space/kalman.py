@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harvestopt.assessment.common.production import growth_rate
 from harvestopt.assessment.data.series import Series
-from harvestopt.assessment.production import growth_rate
 from harvestopt.models.arrays import Array
 
 _NO_PRECISION = 1e-300  # in a year without an index

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from harvestopt.assessment.cases import Cases, Inference
+from harvestopt.assessment.common.cases import Cases, Inference
+from harvestopt.assessment.common.doubts import K_NOT_IDENTIFIED
+from harvestopt.assessment.common.specification import Specification
 from harvestopt.assessment.data.series import Series
-from harvestopt.assessment.doubts import K_NOT_IDENTIFIED
-from harvestopt.assessment.specification import Specification
 from harvestopt.assessment.state_space.kalman import Filter, drawn_paths
 from harvestopt.assessment.state_space.priors import DEFAULTS, Priors
 from harvestopt.assessment.state_space.sampler import SETTLED, PosteriorSample, sample

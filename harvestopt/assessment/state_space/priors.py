@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from harvestopt.assessment.common.specification import Specification, of_each_index, range_of
 from harvestopt.assessment.data.series import Series
-from harvestopt.assessment.specification import Specification, of_each_index, range_of
 from harvestopt.models.arrays import Array
 from harvestopt.models.inputs.shocks import Shock
 

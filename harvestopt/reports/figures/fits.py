@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from harvestopt.assessment.production import MODELS, growth
+from harvestopt.assessment.common.production import MODELS, growth
 from harvestopt.assessment.result import NO_PROCESS_ERROR_IN_BRIEF, Fit
 from harvestopt.assessment.retrospective import Retrospective
 from harvestopt.reports.figures.canvas import (

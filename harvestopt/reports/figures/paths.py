@@ -10,13 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from harvestopt.comparison import NO_HARVEST, Comparison
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.errors import ProblemError
 from harvestopt.models.inputs.controls import written_bounds
-from harvestopt.models.parsed.horizon import solved_periods
+from harvestopt.models.parsed.discounting import solved_periods
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.models.simulation.run import Run
+from harvestopt.reports.content.settling import periods_to_show
+from harvestopt.reports.content.wording import label_of
 from harvestopt.reports.figures.canvas import (
     BLUE,
     GREY,
@@ -29,8 +31,6 @@ from harvestopt.reports.figures.canvas import (
     plain,
 )
 from harvestopt.reports.figures.members import heat_map, panel_groups
-from harvestopt.reports.settling import periods_to_show
-from harvestopt.reports.wording import label_of
 from harvestopt.solvers.driver.baseline import hold_constant
 from harvestopt.solvers.driver.registry import BEST_CONSTANT, scope_of
 from harvestopt.solvers.driver.solution import Solution
@@ -210,17 +210,17 @@ def _costates(problem: Problem, costates: pd.DataFrame, axes: Axes) -> None:
 @np.errstate(all="ignore")
 def _against_constants(solution: Solution, constant: Solution, name: str, axes: Axes) -> None:
     problem = solution.problem
-    stage = Stage(model_of(problem), solved_periods(model_of(problem)))
+    horizon = Horizon(model_of(problem), solved_periods(model_of(problem)))
     column = list(problem.controls).index(name)
-    survey, best = Survey(stage), constant.controls.iloc[0].to_numpy()
+    survey, best = Survey(horizon), constant.controls.iloc[0].to_numpy()
     levels = np.tile(best, (121, 1))
     levels[:, column] = np.sort([*np.linspace(survey.lower[column], survey.upper[column], 120), best[column]])
-    scores = score(stage, np.unique(stage.allowed(levels), axis=0))
+    scores = score(horizon, np.unique(horizon.allowed(levels), axis=0))
     objectives = np.where(scores.feasible, scores.objective, np.nan)
     axes.plot(
         scores.levels[:, column],
         objectives,
-        "." if column in stage.discrete else "-",
+        "." if column in horizon.discrete else "-",
         color=ORANGE,
         label="feasible constants" if np.isnan(objectives).any() else "constants",
     )

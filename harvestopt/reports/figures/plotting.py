@@ -17,10 +17,10 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.problem.problem import Problem
 from harvestopt.models.simulation.run import Run
 from harvestopt.papers.reproduction import Reproduction
+from harvestopt.reports.content.wording import axis_label
 from harvestopt.reports.figures import analysis, bounds, fits, papers, policies, rules, scenarios
 from harvestopt.reports.figures.canvas import Figure
 from harvestopt.reports.figures.paths import comparison_figure, run_figure, solution_figure
-from harvestopt.reports.wording import axis_label
 from harvestopt.solvers.bound.result import UpperBound
 from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.driver.solution import Solution

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from harvestopt.models.arrays import Array
+from harvestopt.reports.content.wording import when
 from harvestopt.reports.figures.canvas import GREY, VERMILION, Figure, Panel, draw, legend, line_style, plain
-from harvestopt.reports.wording import when
 from harvestopt.solvers.dp.policy import FEASIBLE, Policy
 from harvestopt.studies.evaluation import Evaluation
 

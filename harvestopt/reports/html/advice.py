@@ -16,13 +16,14 @@ import pandas as pd
 from harvestopt.analysis.envelope import sensitivity
 from harvestopt.analysis.equilibria import fixed_points
 from harvestopt.analysis.reference import reference_points
-from harvestopt.assessment.doubts import excessive_advice
+from harvestopt.assessment.common.doubts import excessive_advice
 from harvestopt.assessment.result import Fit
 from harvestopt.comparison import Comparison, compare, has_optimum
 from harvestopt.models.errors import ProblemError, capitalised, first_few, in_words
 from harvestopt.models.indexed.names import by_indexed_name, split_lag
 from harvestopt.models.problem.problem import Problem
-from harvestopt.reports import wording
+from harvestopt.reports.content import wording
+from harvestopt.reports.content.settling import periods_to_show
 from harvestopt.reports.figures.paths import path_panel_count
 from harvestopt.reports.figures.plotting import figure_of
 from harvestopt.reports.html.assessment import assessment
@@ -30,7 +31,6 @@ from harvestopt.reports.html.inputs import input_tables, symbols
 from harvestopt.reports.html.opening import advice_in_brief, how_far_to_trust
 from harvestopt.reports.html.pages import PageSection, formulas, page
 from harvestopt.reports.html.statement import statement
-from harvestopt.reports.settling import periods_to_show
 from harvestopt.solvers.bound.proof import quick_bound
 from harvestopt.solvers.bound.result import UpperBound
 from harvestopt.solvers.certificate.curvature import DEGENERATE, STRICT

@@ -5,7 +5,7 @@ import pandas as pd
 from harvestopt.models.indexed.members import Indexed
 from harvestopt.models.indexed.names import by_indexed_name, member_name, split_name
 from harvestopt.models.problem.problem import Problem, model_of
-from harvestopt.reports.wording import heading, label_of, unit_of
+from harvestopt.reports.content.wording import heading, label_of, unit_of
 
 _WIDEST_MATRIX = 12  # columns
 

@@ -7,8 +7,8 @@ import numpy as np
 from harvestopt.comparison import Comparison
 from harvestopt.models.errors import first_few, in_words
 from harvestopt.models.problem.problem import equations_of, harvest_names
-from harvestopt.reports import wording
-from harvestopt.reports.settling import settling_time
+from harvestopt.reports.content import wording
+from harvestopt.reports.content.settling import settling_time
 from harvestopt.solvers.bound.result import UpperBound
 from harvestopt.solvers.driver.registry import BEST_CONSTANT, scope_of
 from harvestopt.solvers.driver.solution import Solution

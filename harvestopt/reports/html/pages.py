@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from harvestopt.reports.content.tables import with_text
 from harvestopt.reports.figures.canvas import Figure, draw
-from harvestopt.reports.tables import with_text
 
 _MOST_ROWS = 1000
 _OPEN_ROWS = 25  # a longer table is folded away

@@ -1,1 +1,1 @@
-"""Harvest control rules: written as text, with a few numbers that `best_rule` tunes."""
+"""Harvest control rules, written as text with a few numbers in it."""

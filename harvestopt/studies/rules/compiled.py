@@ -10,8 +10,8 @@ from harvestopt.models.errors import ProblemError, first_few
 from harvestopt.models.indexed.names import split_lag
 from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.problem import model_of
-from harvestopt.studies.closed_loop import Decider
 from harvestopt.studies.rules.text import RuleText, own
+from harvestopt.studies.trials.closed_loop import Decider
 
 
 class CompiledRule(Decider):

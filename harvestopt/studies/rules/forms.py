@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.compiled.transition import Transition
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.expressions.tree import Tree, names_in, renamed, without_definitions
@@ -24,7 +24,7 @@ from harvestopt.models.problem.problem import (
 )
 from harvestopt.solvers.search.lattice import control_box
 from harvestopt.solvers.search.survey import Survey
-from harvestopt.studies.closed_loop import known_beforehand
+from harvestopt.studies.trials.closed_loop import known_beforehand
 
 FORMS = ("constant-rate", "constant-catch", "constant-escapement", "hockey-stick")
 _YEARLY_CHANGE = 0.2
@@ -112,12 +112,12 @@ class _Fishery:
         if stock is not None:
             require_known([stock], known_beforehand(problem), "a state or a definition of the states alone")
         periods = int(min(problem.horizon, _PERIODS))
-        survey = Survey(Stage(model_of(problem), periods))
+        survey = Survey(Horizon(model_of(problem), periods))
         self._column = list(problem.controls).index(self.control)
         self._box = control_box(survey)[:, self._column]
         self._visited = [
-            survey.stage.forward(np.tile(level, (periods, 1)))[0]
-            for level in (survey.best, survey.stage.origin)
+            survey.horizon.forward(np.tile(level, (periods, 1)))[0]
+            for level in (survey.best, survey.horizon.origin)
         ]
         self._transition = Transition(model_of(problem))
 

@@ -18,9 +18,9 @@ from harvestopt.models.printable import Printable
 from harvestopt.models.problem.naming import by_member, values_in_words
 from harvestopt.models.problem.problem import Problem, model_of
 from harvestopt.solvers.dp.policy import by_name
-from harvestopt.studies.closed_loop import known_beforehand
 from harvestopt.studies.rules.compiled import CompiledRule
 from harvestopt.studies.rules.text import RuleText
+from harvestopt.studies.trials.closed_loop import known_beforehand
 
 _WORD = re.compile(f"{BRACKETS.pattern}|(?<![\\w.]){NAME.pattern}")
 

@@ -12,9 +12,9 @@ from harvestopt.models.parsed.layout import Layout
 from harvestopt.models.problem.naming import is_fixed
 from harvestopt.models.problem.problem import equations_of, model_of
 from harvestopt.solvers.dp.policy import Policy
-from harvestopt.studies.closed_loop import Experiment, known_beforehand
 from harvestopt.studies.rules.compiled import CompiledRule
 from harvestopt.studies.rules.text import RuleText
+from harvestopt.studies.trials.closed_loop import Experiment, known_beforehand
 
 ALL_STATES, OPTIMAL = "all states, as a multiple of their initial values", "optimal policy"
 _POINTS = 201

@@ -14,7 +14,7 @@ import harvestopt as ho
 from harvestopt.assessment.data.series import read_series
 from harvestopt.models.inputs.columns import read_column
 from harvestopt.models.inputs.dating import in_period_order
-from harvestopt.studies.changes import read_changes
+from harvestopt.studies.trials.changes import read_changes
 
 PROBLEM = logistic(parameters={"r": 1}, reward="r*h*x - 0.2*h^2")
 HEADINGS = ["year", "catch", "index", "r", "x", "scenario", "discount factor", "t", "", "#", "# year"]

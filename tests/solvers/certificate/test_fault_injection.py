@@ -83,10 +83,10 @@ def test_a_wrong_transcription(monkeypatch):
     assert "dynamics" in ho.solve(PROBLEM, check=False).message
 
 
-def test_a_kink_that_is_still_rounded(monkeypatch):
+def test_a_kink_that_is_still_smoothed(monkeypatch):
     monkeypatch.setattr(stagewise, "KINK_WIDTHS", (0.1,))
     assert (
-        "rounded too widely"
+        "smoothed too widely"
         in ho.solve(PROBLEM.replace(reward="min(h*x, 0.2) - 0.2*h^2"), "sweep", check=False).message
     )
 

@@ -4,7 +4,7 @@ from examples import case, solved, stock
 from random_problems import half_constrained
 
 import harvestopt as ho
-from harvestopt.models.compiled.stage import Stage
+from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.problem.problem import model_of
 from harvestopt.solvers.newton import optimise
 from harvestopt.solvers.newton.active_set import Converged
@@ -31,9 +31,9 @@ def test_a_step_solves_the_newton_equations(solve, discount):
     problem = ho.load("ricker").replace(
         horizon=6, discount_factor=discount, constraints=["h*x <= 0.1", "y >= 0.1"]
     )
-    stage, random = Stage(model_of(problem), 6), np.random.default_rng(0)
-    rows = stage.forward_constants(np.array([[0.1], [0.3]]))[0]
-    stack = Stack(stage, rows, np.ones((2, 1, 3)), [np.empty(0)] * 4)
+    horizon, random = Horizon(model_of(problem), 6), np.random.default_rng(0)
+    rows = horizon.forward_constants(np.array([[0.1], [0.3]]))[0]
+    stack = Stack(horizon, rows, np.ones((2, 1, 3)), [np.empty(0)] * 4)
     iterate = stack.without_multipliers(rows[:, :, :3])
     iterate.multipliers[:, :-1, :2] = random.uniform(-0.1, 0.1, (2, 6, 2))
     jacobian, hessian = stack.jacobian(iterate.variables), stack.hessian(iterate)

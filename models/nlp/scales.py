@@ -1,4 +1,4 @@
-"""The natural size of each variable, read off a point, so that nothing depends on the user's units."""
+"""The scale of each variable: its natural size, read off a point, so that nothing depends on the user's units."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _OUT_OF_SCALE = 100  # times all the later values of a state
 _PASSES = 3  # a size found in one pass can give another in the next
 
 
-def variable_sizes(
+def variable_scales(
     program: Program, point: Array, at_least: Array | float = 0, jacobian: Array | None = None
 ) -> Array:
     """The largest magnitude that each variable's name takes at the point.
@@ -38,15 +38,15 @@ def variable_sizes(
         inflow = maxima(target, entries * np.abs(point)[column] * (rows.state >= 0)[row], count)
         later = np.maximum(maxima(group, np.maximum(np.abs(point) * variables.free, at_least), count), inflow)
         observed = np.where(is_state & (later > 0) & (observed > _OUT_OF_SCALE * later), later, observed)
-    sizes = observed
+    scales = observed
     for _ in range(_PASSES):
-        terms = entries * sizes[source]
+        terms = entries * scales[source]
         other_terms = sums(row, terms, len(rows.kind))[row] - terms
         comparable = in_constraint & (other_terms > NEGLIGIBLE * terms)
         matching = np.minimum(span, 1 / maxima(source, np.where(comparable, entries / other_terms, 0), count))
         inflow = maxima(target, terms * is_inflow, count)
         suggested = np.where(is_state, inflow, np.where(np.isfinite(matching), matching, 0))
-        sizes = np.where(observed < _NEGLIGIBLE * suggested, suggested, observed)
-        if (sizes == observed).all():
+        scales = np.where(observed < _NEGLIGIBLE * suggested, suggested, observed)
+        if (scales == observed).all():
             break
-    return np.where(sizes > 0, sizes, 1.0)[group]
+    return np.where(scales > 0, scales, 1.0)[group]

@@ -13,16 +13,16 @@ from harvestopt.models.errors import ProblemError
 from harvestopt.models.inputs import fields
 from harvestopt.models.problem.problem import Problem, equations_of, require_controls, require_problem
 from harvestopt.solvers.errors import InfeasibleError, SolveError
-from harvestopt.studies.closed_loop import ClosedLoop, Experiment, read_experiment
+from harvestopt.studies.best_rule.search import Tuned, tune
+from harvestopt.studies.best_rule.tuning import Sample
+from harvestopt.studies.best_rule.yardstick import compare_with_feedback
 from harvestopt.studies.evaluation import measured
 from harvestopt.studies.rules.compiled import CompiledRule
 from harvestopt.studies.rules.forms import rule_form
 from harvestopt.studies.rules.result import HarvestRule
-from harvestopt.studies.rules.search import Tuned, tune
 from harvestopt.studies.rules.shape import shape_of
 from harvestopt.studies.rules.text import RuleText
-from harvestopt.studies.rules.tuning import Sample
-from harvestopt.studies.rules.yardstick import compare_with_feedback
+from harvestopt.studies.trials.closed_loop import ClosedLoop, Experiment, read_experiment
 
 _AT_AN_END = 5e-3  # of a range
 

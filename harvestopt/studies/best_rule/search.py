@@ -7,9 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestopt.models.arrays import Array
-from harvestopt.studies.closed_loop import ClosedLoop
+from harvestopt.studies.best_rule.tuning import (
+    Allowance,
+    Sample,
+    evolve,
+    first_candidates,
+    spread_of_the_best,
+)
 from harvestopt.studies.rules.compiled import CompiledRule
-from harvestopt.studies.rules.tuning import Allowance, Sample, evolve, first_candidates, spread_of_the_best
+from harvestopt.studies.trials.closed_loop import ClosedLoop
 
 _TUNING_STREAM = 1  # `evaluate` and the reported figures use stream 0
 _FEW_RUNS = 200  # for the wide searches

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from harvestopt.assessment.common.production import MODELS, peak
+from harvestopt.assessment.common.specification import Specification, of_each_index
 from harvestopt.assessment.data.series import Series
-from harvestopt.assessment.production import MODELS, peak
-from harvestopt.assessment.specification import Specification, of_each_index
 from harvestopt.models.arrays import Array
 
 

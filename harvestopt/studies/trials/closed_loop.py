@@ -14,10 +14,10 @@ from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.indexed.names import split_lag
 from harvestopt.models.inputs import fields
-from harvestopt.models.parsed.horizon import TRUNCATION_TOLERANCE, periods_until
+from harvestopt.models.parsed.discounting import TRUNCATION_TOLERANCE, periods_until
 from harvestopt.models.problem.naming import by_member
 from harvestopt.models.problem.problem import Problem, equations_of, model_of
-from harvestopt.studies.futures import Futures, Uncertainty, read_uncertainty, varied_parameters
+from harvestopt.studies.trials.futures import Futures, Uncertainty, read_uncertainty, varied_parameters
 
 _DEFAULT_LIMIT = 0.2  # of the first state's initial value
 _BROKEN = 1e-6  # of a constraint's terms, at their largest so far

@@ -52,7 +52,7 @@ class Requirement(NamedTuple):
         return gaps.reshape(len(paths), len(self.times), -1)
 
 
-class Stage(Timeline):
+class Horizon(Timeline):
     """A problem's equations, compiled for a given number of periods."""
 
     def __init__(self, model: Model, periods: int) -> None:
@@ -122,16 +122,16 @@ class Stage(Timeline):
         widths: Array | None = None,
         floor: Array | float = 0,
     ) -> tuple[Array, Array]:
-        """States and rewards under a path of controls; with `widths`, of the rounded equations.
+        """States and rewards under a path of controls; with `widths`, of the smoothed equations.
 
         The first state that is undefined or a stock below `floor` is kept, and all after it are NaN.
         """
         n, count = self.state_count, len(controls)
-        function = self.step.exact if widths is None else self.step.rounded
+        function = self.step.exact if widths is None else self.step.smoothed
         inputs = self.rows(Path(np.empty((count + 1, n)), controls), first)
         inputs[0, :n] = self.initial if initial is None else initial
         filled = with_columns(inputs, np.append([] if widths is None else widths, 0))
-        self.step.iterate(filled[None], rounded=widths is not None)
+        self.step.iterate(filled[None], smoothed=widths is not None)
         table, states, rewards = filled[:, :-1], filled[:, :n], filled[:-1, -1]
         if (broken := self.broken(states, floor)).any() and not broken[0]:
             start = int(broken.argmax()) - 1

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harvestopt.assessment.common.production import MODELS
 from harvestopt.assessment.data.series import Series
-from harvestopt.assessment.production import MODELS
 from harvestopt.models import limits
 from harvestopt.models.errors import ProblemError, require_known
 from harvestopt.models.inputs import fields

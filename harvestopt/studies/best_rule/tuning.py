@@ -14,9 +14,9 @@ from scipy.optimize import NonlinearConstraint, differential_evolution
 from scipy.stats import qmc
 
 from harvestopt.models.arrays import Array
-from harvestopt.studies.closed_loop import ClosedLoop, Outcomes
-from harvestopt.studies.futures import Futures
 from harvestopt.studies.rules.compiled import CompiledRule
+from harvestopt.studies.trials.closed_loop import ClosedLoop, Outcomes
+from harvestopt.studies.trials.futures import Futures
 
 _NUMBERS_AT_ONCE = 150_000  # rows times their width; more fall out of the processor's cache
 _DECADES = 4  # above the lower end of a range, in which some first candidates lie

@@ -24,7 +24,7 @@ from harvestopt.models.parsed.bounds import check_knots
 from harvestopt.models.problem.naming import briefly, members_of
 from harvestopt.models.problem.problem import Problem, equations_of, model_of
 from harvestopt.models.problem.tables import reader_of
-from harvestopt.studies.changes import changed, is_input, read_changes
+from harvestopt.studies.trials.changes import changed, is_input, read_changes
 
 _MOST_TRIED = 40  # rows of draws, as problems of their own
 _MOST_KEPT = 20_000_000  # random numbers; any more are drawn again each time

@@ -9,9 +9,9 @@ from harvestopt.solvers.dp.plan import EFFORT, plan_for
 from harvestopt.solvers.dp.policy import Policy
 from harvestopt.solvers.dp.solving import solve_policy
 from harvestopt.solvers.errors import SolveError
-from harvestopt.studies.closed_loop import ClosedLoop, Experiment
-from harvestopt.studies.futures import Futures
 from harvestopt.studies.policies import from_grid
+from harvestopt.studies.trials.closed_loop import ClosedLoop, Experiment
+from harvestopt.studies.trials.futures import Futures
 
 _SAME = 5e-4  # a share is printed to this
 _SHARE_OF_EFFORT = 0.2  # of that in `feedback`, for one state; a share needs only three digits

@@ -1,0 +1,1 @@
+"""The words and tables that figures, pages and workbooks share."""

@@ -1,0 +1,1 @@
+"""`best_rule`: the numbers of a harvest control rule, tuned by simulation."""

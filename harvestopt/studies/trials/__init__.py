@@ -1,0 +1,1 @@
+"""Changed copies of a problem, its possible futures, and a policy followed through them."""
