@@ -13,7 +13,7 @@ CASES = Path(__file__).parent / "cases"
 SAVED = Path(__file__).parent / "saved"  # written by the first release
 # Other people's data, which the project does not hold.
 DATA = Path(os.environ.get("HARVESTOPT_DATA", Path(__file__).parents[2] / "shared" / "data"))
-real = pytest.mark.skipif(not DATA.is_dir(), reason="the real series are not here")
+real = pytest.mark.skipif(not DATA.is_dir(), reason="the real series are not here: set HARVESTOPT_DATA")
 
 
 def case(name):

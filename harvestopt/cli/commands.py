@@ -128,6 +128,7 @@ def compare(
     time_limit: TimeLimit = 300,
     out: Out = None,
     plot: Plot = None,
+    verbose: Verbose = False,
 ) -> None:
     """Solve by every method, beside the constant harvests."""
 
@@ -141,7 +142,8 @@ def compare(
             time_limit=time_limit,
         )
 
-    require_optimum(deliver(compute, out, plot))
+    with tracing(verbose):
+        require_optimum(deliver(compute, out, plot, spinner=not verbose))
 
 
 @app.command()

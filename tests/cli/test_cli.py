@@ -162,3 +162,9 @@ def test_a_star_is_not_expanded_on_windows(monkeypatch):
     assert calls[0]["windows_expand_args"] is False
     with pytest.raises(SystemExit, match="0"):  # Typer takes that setting
         app(["--version"], **calls[0])
+
+
+@pytest.mark.parametrize("command", ["solve ricker", "compare ricker --method ipopt"])
+def test_verbose_prints_each_run_on_stderr(run, command):
+    assert "ipopt, the best constant harvest: objective 0.06275" in run(f"{command} --verbose").stderr
+    assert not run(command).stderr

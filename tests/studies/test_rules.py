@@ -51,7 +51,7 @@ def cautious():
 
 def test_the_known_rule_under_a_limit_on_risk(cautious):
     mean, risk = simulated_in_numpy(**cautious.parameters)
-    assert mean == pytest.approx(3.216, rel=0.01)
+    assert mean == pytest.approx(3.216, rel=0.003)  # without the limit, 0.6% more can be earned
     assert risk <= 0.05
     assert abs(cautious.objective - mean) < 3 * cautious.objective_error < 0.03
     assert abs(cautious.risk - risk) < 3 * cautious.risk_error < 0.02

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from examples import case, solved, stock
-from random_problems import half_constrained
 
 import harvestopt as ho
 from harvestopt.models.compiled.horizon import Horizon
@@ -66,16 +65,16 @@ def test_the_interior_point_method_alone_finds_the_optimum(monkeypatch, name, ob
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [241, 246])
-def test_a_stock_that_is_fished_out(seed):
-    problem, units = half_constrained(seed)
+@pytest.mark.parametrize("name", ["fished-out-1", "fished-out-2"])
+def test_a_stock_that_is_fished_out(name):
+    problem = case(f"found/{name}")
     newton = ho.solve(problem, "newton")
-    assert newton.states["x1"].iloc[-1] < 1e-5 * units.stocks[1]
+    assert newton.states["x1"].iloc[-1] < 9e-6 * problem.states["x1"]
     assert newton.objective == pytest.approx(ho.solve(problem, "sweep").objective, rel=1e-8)
 
 
 def test_a_floor_far_below_the_first_stock_is_met_exactly():
-    problem, _ = half_constrained(30325)
+    problem = case("found/low-floor")
     assert ho.solve(problem, "newton").objective == pytest.approx(ho.solve(problem).objective, rel=1e-10)
 
 

@@ -253,3 +253,8 @@ def test_a_harvest_is_pulsed_if_it_swings_often_or_deeply():
     assert is_pulsed(np.array([[1, 1.3] * 4]).T)
     assert not is_pulsed(np.array([[1, 1.3, 1, 1.3, 1.3]]).T)
     assert not is_pulsed(np.array([[0, 0, 1, 1, 0.0]]).T)
+
+
+def test_a_shared_cap_passes_from_one_fleet_to_the_other():
+    """The value is the best of a solve for each choice of which fleets fish when. One fleet alone earns 1.4% less."""
+    assert ho.solve(case("found/shared-cap")).objective == pytest.approx(0.7692204, rel=1e-3)
