@@ -103,7 +103,7 @@ def race(name: str) -> pd.DataFrame:
         contender: {
             "seconds": min(seconds for seconds, *_ in results),
             "runs": len(results),
-            "MB": round(results[-1][2]),
+            "MB": round(results[0][2]),  # later runs add what the allocator has kept
             "objective off by": np.max([np.abs(np.divide(result[1], reference) - 1) for result in results]),
         }
         for contender, results in runs.items()

@@ -56,26 +56,7 @@ class SteadyStates:
         horizon = Horizon(model_of(plain).with_equations(constraints=[], terminal_constraints=[]), 60)
         survey, self.lower, self.upper = Survey(horizon), horizon.lower, horizon.upper
         self.extent = np.where(survey.upper > survey.lower, survey.upper - survey.lower, 1)
-        if len(self.lower) == 1:
-            widest = np.where(np.isfinite(self.upper), self.upper, survey.lower + 10 * self.extent)
-            levels = np.vstack(
-                [
-                    np.linspace(survey.lower, top, 41)
-                    for top in (survey.upper, survey.lower + self.extent / 5, widest)
-                ]
-            )
-        else:
-            levels = survey.sample(90, np.random.default_rng(0))
-        if 1 < len(self.lower) < len(_LATTICE):  # with the bounds, where a best harvest often lies
-            lower = np.where(np.isfinite(self.lower), self.lower, survey.lower)
-            upper = np.where(np.isfinite(self.upper), self.upper, survey.upper)
-            lattice = product(*np.linspace(lower, upper, _LATTICE[len(lower)]).T)
-            levels = np.vstack([levels[::2], *lattice])
-        if len(self.lower) > _FEW_CONTROLS:  # random levels of so many all come to about the same harvest
-            together = survey.lower + np.linspace(0, 1, 41)[:, None] * (survey.upper - survey.lower)
-            levels = np.vstack([together, levels[:: 1 if count <= _FEW_STATES else 6]])
-        slight = survey.lower + _SLIGHT_HARVESTS[:, None] * (survey.upper - survey.lower)
-        levels = np.vstack([levels, slight])
+        levels = self._levels_to_sample(survey)
         self.sizes, self._usual = dynamics.sizes(survey.best), survey.best
         self.conserved = dynamics.conserved(levels)
         # Only simulation and the program keep a conserved sum at its initial value.
@@ -83,6 +64,26 @@ class SteadyStates:
         rows = self._by_simulation(levels) if self.by_program_alone else self._on_every_face(levels)
         self.scales = np.append(self.sizes * ~dynamics.stocks, _SAME_CONTROL_SCALE * self.extent)
         self.samples = rows[distinct(rows, self.scales)]
+
+    def _levels_to_sample(self, survey: Survey) -> Array:
+        """Constant harvests that spread over the range that matters, with some very slight ones."""
+        controls, span = len(self.lower), survey.upper - survey.lower
+        if controls == 1:
+            widest = np.where(np.isfinite(self.upper), self.upper, survey.lower + 10 * self.extent)
+            tops = survey.upper, survey.lower + self.extent / 5, widest
+            levels = np.vstack([np.linspace(survey.lower, top, 41) for top in tops])
+        else:
+            levels = survey.sample(90, np.random.default_rng(0))
+        if 1 < controls < len(_LATTICE):  # with the bounds, where a best harvest often lies
+            lower = np.where(np.isfinite(self.lower), self.lower, survey.lower)
+            upper = np.where(np.isfinite(self.upper), self.upper, survey.upper)
+            lattice = product(*np.linspace(lower, upper, _LATTICE[controls]).T)
+            levels = np.vstack([levels[::2], *lattice])
+        if controls > _FEW_CONTROLS:  # random levels of so many all come to about the same harvest
+            together = survey.lower + np.linspace(0, 1, 41)[:, None] * span
+            stride = 1 if self.dynamics.count <= _FEW_STATES else 6
+            levels = np.vstack([together, levels[::stride]])
+        return np.vstack([levels, survey.lower + _SLIGHT_HARVESTS[:, None] * span])
 
     def _on_every_face(self, levels: Array) -> Array:
         dynamics = self.dynamics
@@ -98,10 +99,8 @@ class SteadyStates:
     def _by_simulation(self, levels: Array) -> Array:
         """Where the states come to rest with a stock left. These are the stable ones."""
         dynamics, count = self.dynamics, self.dynamics.count
-        rows, settled = (
-            np.hstack([np.tile(dynamics.initial, (len(levels), 1)), levels]),
-            np.zeros(len(levels), bool),
-        )
+        rows = np.hstack([np.tile(dynamics.initial, (len(levels), 1)), levels])
+        settled = np.zeros(len(levels), bool)
         going = np.arange(len(levels))
         for _ in range(_MOST_STEPS):
             following = dynamics.values(rows[going])[:, :count]
@@ -146,7 +145,8 @@ class SteadyStates:
             if solved := best_steady_state(dynamics, discount_factor, start, self.conserved):
                 row, costates = solved
                 row[: dynamics.count] = dynamics.without_vanished(row[None], _SOLVED * self.sizes)[0]
-                found += [Steady(row, costates)] if dynamics.has_a_stock(row[: dynamics.count]) else []
+                if dynamics.has_a_stock(row[: dynamics.count]):
+                    found.append(Steady(row, costates))
             if len(self._distinct(found)) < len(found):  # two starts agree
                 break
         return found
@@ -166,16 +166,14 @@ class SteadyStates:
         for start in self._starts(-payoffs):
             face = (start[:count] != 0) | ~dynamics.stocks
             constant, matrix = first_order_conditions(start, face)
-            units = np.append(np.abs(start[:count]) + self.scales[:count], self.extent)[
-                np.append(face, self.extent > 0)
-            ]
+            units = np.append(np.abs(start[:count]) + self.scales[:count], self.extent)
+            units = units[np.append(face, self.extent > 0)]
             payoff_scale = np.abs(constant * units).max() or 1.0
             costate_units = payoff_scale / units[: face.sum()]
             if not np.isfinite(matrix).all() or not np.isfinite(payoff_scale):
                 continue
-            guess = np.linalg.lstsq(
-                matrix * units[:, None] * costate_units / payoff_scale, -constant * units / payoff_scale
-            )[0]
+            scaled = matrix * units[:, None] * costate_units / payoff_scale
+            guess, *_ = np.linalg.lstsq(scaled, -constant * units / payoff_scale)
 
             def conditions(
                 row: Array,
@@ -215,9 +213,8 @@ class SteadyStates:
     def _starts(self, costs: Array) -> Array:
         """On each face, the samples of least cost and a spread of the others."""
         order = np.argsort(costs)
-        patterns = np.unique(self.samples[order, : self.dynamics.count] != 0, axis=0, return_inverse=True)[
-            1
-        ].ravel()
+        present = self.samples[order, : self.dynamics.count] != 0
+        patterns = np.unique(present, axis=0, return_inverse=True)[1].ravel()
         groups = [order[patterns == pattern] for pattern in np.unique(patterns)]
         return self.samples[[k for group in groups for k in (*group[:3], *group[3 :: len(group) // 6 + 1])]]
 

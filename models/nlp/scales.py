@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from harvestopt.models.arrays import Array
+from harvestopt.models.arrays import Array, Mask
 from harvestopt.models.nlp.program import Kind, Program, maxima, sums
 from harvestopt.models.tolerances import NEGLIGIBLE
 
@@ -50,3 +50,9 @@ def variable_scales(
         if (scales == observed).all():
             break
     return np.where(scales > 0, scales, 1.0)[group]
+
+
+def row_scales(program: Program, point: Array, scales: Array, moving: Mask | bool = True) -> Array:
+    """How far each row moves when these variables move by their scales."""
+    moves = np.abs(program.jacobian(point)) * (scales * moving)[program.jacobian_columns]
+    return sums(program.jacobian_rows, np.nan_to_num(moves, posinf=0), len(program.rows.kind))

@@ -35,10 +35,8 @@ class Backup:
         self.cells, self.discount = cells, equations.timeline.model.discount_factor
         n, (step, possible) = cells.dimensions, equations.step(cells, boxes, t)
         # Every feasible path stays within the edges, so what lies outside them is no concern.
-        low, high = (
-            np.maximum(step.low[:n], cells.edges[:, :1]),
-            np.minimum(step.high[:n], cells.edges[:, -1:]),
-        )
+        low = np.maximum(step.low[:n], cells.edges[:, :1])
+        high = np.minimum(step.high[:n], cells.edges[:, -1:])
         self.kept = np.flatnonzero(possible & (low <= high).all(axis=0))
         step, boxes = Enclosure(*(part[..., self.kept] for part in step)), boxes.chosen(self.kept)
         arrivals = Interval(low[:, self.kept], high[:, self.kept])
@@ -55,19 +53,15 @@ class Backup:
         self.by_state, self.by_control = step.slopes[:n, :n], step.slopes[n:, :n] * radii[n:, None]
         middle, radius = arrivals.middle_and_radius()
         bounded = np.isfinite(step.error[:n])
-        centre, self.error = (
-            np.where(bounded, step.centre[:n], middle),
-            np.where(bounded, step.error[:n], radius),
-        )
+        centre = np.where(bounded, step.centre[:n], middle)
+        self.error = np.where(bounded, step.error[:n], radius)
         self.from_cell = self.cover.centres - cells.all_centres[:, self.cover.cells]
         self.from_centre = self.cover.centres - centre[:, None]
         self.middle, self.middle_cells = middle, cells.containing(middle)
         rises = (np.abs(step.slopes) * radii[:, None]).sum(axis=0)
         self.slacks = [planes_above(step, k) for k in range(n + 1, len(step.high))]
-        self.slack_terms, self.control_radii = (
-            np.abs(step.centre[n + 1 :]) + rises[n + 1 :] + step.error[n + 1 :],
-            radii[n:],
-        )
+        self.slack_terms = np.abs(step.centre[n + 1 :]) + rises[n + 1 :] + step.error[n + 1 :]
+        self.control_radii = radii[n:]
         self.reward_terms = np.nan_to_num(np.abs(self.reward), posinf=0) + rises[n]
         self.state_terms = np.abs(centre) + rises[:n] + self.error + 4 * cells.magnitudes[:, None]
 

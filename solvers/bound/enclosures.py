@@ -91,20 +91,16 @@ def _enclose(graph: Graph, boxes: Interval, data: Array, sides: dict[Node, Mask]
         rise = np.zeros(shape[1])
         for j, entry in gradients.get(output, {}).items():
             slope, doubt = (np.where(radii[j] > 0, part, 0) for part in entry.middle_and_radius())
-            result.slopes[j, k], error, rise = (
-                slope,
-                error + doubt * radii[j],
-                rise + np.abs(slope) * radii[j],
-            )
+            result.slopes[j, k] = slope
+            error = error + doubt * radii[j]
+            rise = rise + np.abs(slope) * radii[j]
         error = error + OUTWARD_ROUNDING * (np.abs(centre) + rise + error)
         middle, radius = plain.middle_and_radius()
         sloping = (error <= radius) & np.isfinite(centre + rise + error)
         result.low[k] = np.where(sloping, np.maximum(plain.low, centre - rise - error), plain.low)
         result.high[k] = np.where(sloping, np.minimum(plain.high, centre + rise + error), plain.high)
-        result.centre[k], result.error[k] = (
-            np.where(sloping, centre, middle),
-            np.where(sloping, error, radius),
-        )
+        result.centre[k] = np.where(sloping, centre, middle)
+        result.error[k] = np.where(sloping, error, radius)
         result.slopes[:, k] = np.where(sloping, result.slopes[:, k], 0)
     return result
 

@@ -112,11 +112,9 @@ def _backwards(
     early: list[Array],
 ) -> _Pass:
     """`ending` is above the value of an infinite horizon, if such a function is known yet."""
-    model, feasible, importance = (
-        equations.timeline.model,
-        np.zeros(len(boxes.cells), bool),
-        0 * boxes.cells,
-    )
+    model = equations.timeline.model
+    feasible = np.zeros(len(boxes.cells), bool)
+    importance = 0 * boxes.cells
     infinite, varying = math.isinf(model.horizon), model.depends_on_time
     backup = Backup(equations, cells, boxes, (periods - 1) * varying)
     planes = ending or (_earning_most_for_ever(backup) if infinite else _terminal_reward(equations, cells))

@@ -18,10 +18,8 @@ def by_ipopt(horizon: Horizon, level: Array) -> Array:
     controls, written = horizon.held(level), stagewise_program(horizon)
     point = np.nan_to_num(as_point(Path(horizon.forward(controls)[0], controls)))
     variable = np.arange(len(point))  # the one that takes each one's place
-    own, tied = (
-        as_path(horizon, variable).controls,
-        (controls == level) & (horizon.bounds[0] < horizon.bounds[1]),
-    )
+    own = as_path(horizon, variable).controls
+    tied = (controls == level) & (horizon.bounds[0] < horizon.bounds[1])
     leaders = own[tied.argmax(axis=0), np.arange(horizon.control_count)]
     own[:] = np.where(tied, leaders, own)
 

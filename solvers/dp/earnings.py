@@ -77,11 +77,9 @@ def _claimed_and_earned(policy: Policy, runs: TrialRuns) -> tuple[Array, Array]:
 
 def _spread_by_quadrature(policy: Policy) -> float:
     """The least standard deviation of what a run earns. An event too rare for the runs to meet still counts in it."""
-    chooser, start, discount = (
-        policy._chooser,
-        policy._chooser.transition.initial[None],
-        policy.problem.discount_factor,
-    )
+    chooser = policy._chooser
+    start = policy._chooser.transition.initial[None]
+    discount = policy.problem.discount_factor
     controls = policy._look_up(start, 0)[None]
     draws, weights = chooser.outcomes.at(start, controls, 0)
     step = chooser.transition.step(start, controls, 0, draws)

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from harvestopt.models.arrays import Array, Mask
-from harvestopt.models.nlp.program import Kind, Linear, Program, Rows, Variables, sums
+from harvestopt.models.nlp.program import Kind, Linear, Program, Rows, Variables
+from harvestopt.models.nlp.scales import row_scales
 from harvestopt.solvers.attempt import Violation
 from harvestopt.solvers.ipopt.barrier import RELAXED_FLOOR
 from harvestopt.solvers.ipopt.call import Ending, Ipopt
@@ -29,18 +30,14 @@ def least_violation(
     """
     program = _with_state_bounds_as_rows(program, scales)
     rows, count = program.rows, len(point)
-    row_scales = sums(
-        program.jacobian_rows,
-        np.abs(program.jacobian(point)) * scales[program.jacobian_columns],
-        len(rows.kind),
-    )
+    of_rows = row_scales(program, point, scales)
     equalities = np.flatnonzero(rows.kind == Kind.EQUALITY)
     inequalities = np.setdiff1d(np.flatnonzero(rows.kind == Kind.INEQUALITY), np.flatnonzero(exact))
     soft = np.concatenate([inequalities, equalities, equalities])
     if not len(soft):
         return None
     direction = np.where(np.arange(len(soft)) < len(soft) - len(equalities), 1.0, -1.0)
-    unit = direction * np.where(np.isfinite(row_scales) & (row_scales > 0), row_scales, 1)[soft]
+    unit = direction * np.where(of_rows > 0, of_rows, 1)[soft]
     slacks, ones = count + np.arange(len(soft)), np.ones(len(soft))
 
     total = Rows(

@@ -11,11 +11,13 @@ import numpy as np
 
 from harvestopt.models.arrays import Array, Indices, Mask
 from harvestopt.models.compiled.horizon import Horizon
+from harvestopt.models.expressions.tree import Tree
 from harvestopt.models.indexed.names import split_lag
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program, maxima, sums
+from harvestopt.models.nlp.scales import row_scales
 from harvestopt.models.nlp.stagewise import as_path, as_point
 from harvestopt.models.parsed.layout import nearest
-from harvestopt.models.parsed.thresholds import opposite_of, ties_of
+from harvestopt.models.parsed.thresholds import Threshold, opposite_of, ties_of
 from harvestopt.models.simulation.replay import on_its_sides
 from harvestopt.models.tolerances import ROUNDING
 from harvestopt.solvers.certificate.conditions import Conditions
@@ -43,12 +45,6 @@ def with_margins(program: Program, margins: Array, equalities: Indices | None = 
     return result
 
 
-def row_scales(program: Program, point: Array, scales: Array, variables: Mask) -> Array:
-    """How far these variables move each row, when they move by their sizes."""
-    moves = np.abs(program.jacobian(point)) * (scales * variables)[program.jacobian_columns]
-    return sums(program.jacobian_rows, np.nan_to_num(moves, posinf=0), len(program.rows.kind))
-
-
 class Modes:
     def __init__(self, horizon: Horizon, reading: Reading) -> None:
         self.horizon, self.reading, rows = horizon, reading, reading.program.rows
@@ -59,22 +55,27 @@ class Modes:
         self._pinning = np.empty(0, np.intp)  # in the latest smooth program
         self._tied = np.empty((2, 0), np.intp)  # likewise: the rows of a >= b and of a <= b, where both hold
         self._pairs = [self._tied]  # those rows, wherever both exist
-        lags = [lag for lag in horizon.model.equations.lags if split_lag(lag)[0] in horizon.model.controls]
+        lags = [lag for lag in horizon.equations.lags if split_lag(lag)[0] in horizon.model.controls]
         variables = reading.program.variables
         self._is_computed = variables.is_state & ~np.isin(variables.name, lags)
         for group, times in horizon.threshold_groups:
-            in_time = (rows.period >= times.start) & (rows.period < times.stop)
-            rows_of = {
-                each.comparison: np.flatnonzero((rows.name == each.side.text) & in_time) for each in group
-            }
-            for tie in ties_of(group):
-                pair = [rows_of[tie.comparison], rows_of[opposite_of(tie) or 0.0]]
-                _, *places = np.intersect1d(rows.period[pair[0]], rows.period[pair[1]], return_indices=True)
-                self._pairs.append(np.array([own[place] for own, place in zip(pair, places, strict=True)]))
-            for threshold in group:
-                own = rows_of[threshold.comparison]
-                self._column[own] = [reading.conditions[threshold.text, t] for t in rows.period[own]]
-                self._movable[own] = threshold.movable
+            self._find_rows(group, times)
+
+    def _find_rows(self, thresholds: list[Threshold], times: range) -> None:
+        """Note which rows of the program keep each threshold's side, and which two make an a == b."""
+        rows = self.reading.program.rows
+        in_time = (rows.period >= times.start) & (rows.period < times.stop)
+        rows_of: dict[Tree | None, Indices] = {}
+        for threshold in thresholds:
+            own = rows_of[threshold.comparison] = np.flatnonzero((rows.name == threshold.side.text) & in_time)
+            self._column[own] = [self.reading.conditions[threshold.text, t] for t in rows.period[own]]
+            self._movable[own] = threshold.movable
+        for tie in ties_of(thresholds):
+            above, below = rows_of[tie.comparison], rows_of[opposite_of(tie)]
+            _, in_above, in_below = np.intersect1d(
+                rows.period[above], rows.period[below], return_indices=True
+            )
+            self._pairs.append(np.array([above[in_above], below[in_below]]))
 
     @property
     def threshold_rows(self) -> Mask:
@@ -97,22 +98,24 @@ class Modes:
         program = with_modes_held(self.reading.program, self.reading, point)
         variables, idle = program.variables, self._idle(program, point, scales)
         point[idle] = np.clip(0, variables.lower, variables.upper)[idle]
-        of_states, of_controls = (
-            row_scales(program, point, scales, variables.free & kind)
-            for kind in (self._is_computed, ~self._is_computed)
-        )
+        of_states = row_scales(program, point, scales, variables.free & self._is_computed)
+        of_controls = row_scales(program, point, scales, variables.free & ~self._is_computed)
+        never_binding = -1 - of_states - of_controls
+
         # Controls and their lags are reproduced exactly, and may have no room for a margin, as with h > 0 false.
-        exactly_on = (
-            (of_states == 0) & (program.values(point, exact=True) == 0) & self._on_a_closed_side(point)
-        )
+        on_threshold = program.values(point, exact=True) == 0
+        exactly_on = on_threshold & (of_states == 0) & self._on_a_closed_side(point)
         margins = np.where(exactly_on, 0, MARGIN * (of_states + of_controls))
         # Where nothing continuous can move a threshold, its row could only be degenerate.
-        margins = np.where(self._movable, margins, -1 - of_states - of_controls)
+        margins = np.where(self._movable, margins, never_binding)
+
         # Between a >= b and a <= b there is no room at all, so the first is an equality and the second is idle.
         pairs = np.hstack(self._pairs)
-        self._tied = first, second = pairs[:, (point[self._column[pairs]] == 1).all(axis=0)]
-        margins[first], margins[second] = 0, (-1 - of_states - of_controls)[second]
+        both_hold = (point[self._column[pairs]] == 1).all(axis=0)
+        self._tied = first, second = pairs[:, both_hold]
+        margins[first], margins[second] = 0, never_binding[second]
         exactly_on[self._tied] = False
+
         self._pinning = self._pinning_entries(program, point, exactly_on & self._movable)
         held = idle | np.isin(np.arange(len(point)), program.jacobian_columns[self._pinning])
         program = program.with_bounds(

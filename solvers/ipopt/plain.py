@@ -18,10 +18,8 @@ _OPTIONS = {"mu_strategy": "adaptive", "theta_max_fact": 1e4}
 def maximise(program: Program, point: Array, multipliers: Array | None = None) -> Conditions | None:
     """A point that meets the first-order conditions, if one is found. With `multipliers`, the start is close to it."""
     variables, scales = program.variables, variable_scales(program, point)
-    kink_scales, relaxed = (
-        program.kink_scales(point, scales),
-        variables.is_state & variables.free & (variables.lower == 0),
-    )
+    kink_scales = program.kink_scales(point, scales)
+    relaxed = variables.is_state & variables.free & (variables.lower == 0)
     widths, optima = KINK_WIDTHS[2:] if program.has_kinks else KINK_WIDTHS[-1:], list[Array]()
     for width in widths:
         smoothed = program.smoothed(kink_scales, width)
@@ -37,9 +35,7 @@ def maximise(program: Program, point: Array, multipliers: Array | None = None) -
             conditions = polish(smoothed, iterate)
         if conditions.kkt_error > FEASIBILITY_TOLERANCE and (optima or not program.has_kinks):
             return None
-        point, multipliers = (
-            np.clip(conditions.point, variables.lower, variables.upper),
-            conditions.multipliers,
-        )
+        point = np.clip(conditions.point, variables.lower, variables.upper)
+        multipliers = conditions.multipliers
         optima.append(point)
     return conditions

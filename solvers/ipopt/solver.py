@@ -18,7 +18,7 @@ from harvestopt.models.clock import expired
 from harvestopt.models.compiled.horizon import Horizon
 from harvestopt.models.nlp.absent import absent_states
 from harvestopt.models.nlp.program import FEASIBILITY_TOLERANCE, Kind, Program
-from harvestopt.models.nlp.scales import variable_scales
+from harvestopt.models.nlp.scales import row_scales, variable_scales
 from harvestopt.models.nlp.stagewise import as_path, as_point
 from harvestopt.models.parsed.timeline import Path
 from harvestopt.solvers.attempt import Attempt, Failure, Start, infeasible, unbounded
@@ -29,7 +29,7 @@ from harvestopt.solvers.ipopt.barrier import solve_by_windows
 from harvestopt.solvers.ipopt.call import Ending, Ipopt, IpoptIterate
 from harvestopt.solvers.ipopt.elastic import least_violation
 from harvestopt.solvers.ipopt.judging import Judge
-from harvestopt.solvers.ipopt.modes import MARGIN, Modes, row_scales, with_margins, with_modes_held
+from harvestopt.solvers.ipopt.modes import MARGIN, Modes, with_margins, with_modes_held
 from harvestopt.solvers.ipopt.polish import polish
 from harvestopt.solvers.method import Options
 from harvestopt.solvers.numerics.schedule import ELASTIC_KINK_WIDTH, KINK_WIDTHS, kink_widths, predict
@@ -99,7 +99,7 @@ class IpoptSolver(RestatingSolver):
         program = with_modes_held(self.reading.program, self.reading, point)
         rows, values = program.rows, program.values(point, exact=True)
         gaps = np.where(rows.kind == Kind.INEQUALITY, np.maximum(-values, 0), np.abs(values))
-        of_rows = row_scales(program, point, np.abs(point), np.ones(len(point), bool))
+        of_rows = row_scales(program, point, np.abs(point))
         broken = (rows.kind != Kind.OBJECTIVE) & ~(gaps <= MARGIN * of_rows)
         mendable = np.isin(
             np.arange(len(gaps)), program.jacobian_rows[program.variables.free[program.jacobian_columns]]

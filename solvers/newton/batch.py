@@ -81,10 +81,8 @@ class BatchSolver:
             horizon = _BatchHorizon(self, problems[numbers[0]])
             if horizon.equations.modes or any(section.kernel.kinks for section in horizon.sections.sections):
                 break
-            batches, count = (
-                _Batches(horizon),
-                math.ceil(len(numbers) / max(1, _BATCH_PERIODS // horizon.periods)),
-            )
+            batches = _Batches(horizon)
+            count = math.ceil(len(numbers) / max(1, _BATCH_PERIODS // horizon.periods))
             for start in range(count):
                 batch = numbers[start::count]  # so that a grid's neighbours are in successive batches
                 found = batches.solve(

@@ -114,12 +114,10 @@ def _follow(
                 kept[paths.numbers] = part
             if not going.any():
                 break
-            stack, paths, jacobian, gradient = (
-                stack.of(going),
-                paths.of(going),
-                jacobian[going],
-                gradient[going],
-            )
+            stack = stack.of(going)
+            paths = paths.of(going)
+            jacobian = jacobian[going]
+            gradient = gradient[going]
         _step(stack, problem, paths, jacobian, gradient)
     return InteriorResult(
         final.iterate, problem.on_active_bounds(whole, final, ratios), done, problem.is_violated(final)

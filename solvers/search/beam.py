@@ -54,11 +54,9 @@ def beam_search(
     for t, capacity in enumerate(capacities):
         checkpoint()
         rows = np.empty((len(states), count, width + horizon.data.shape[1]))
-        rows[:, :, :n], rows[:, :, n:width], rows[:, :, width:] = (
-            states[:, None],
-            levels[:, t],
-            horizon.data[t],
-        )
+        rows[:, :, :n] = states[:, None]
+        rows[:, :, n:width] = levels[:, t]
+        rows[:, :, width:] = horizon.data[t]
         if ties:
             rows[:, -len(ties) :] = _tied(horizon, rows[:, -len(ties) :], ties, t)
         rows = rows.reshape(-1, rows.shape[2])

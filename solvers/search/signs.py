@@ -81,7 +81,8 @@ def returns_of(horizon: Horizon, visited: Array, box: Array, data: Array) -> Ret
         low, high = map(along_lines, requirement.sides(flat))
         increasing |= anywhere(np.maximum(_bends(high - low), 0).sum(axis=-2) > _NOTICEABLE)
         # A control may be small or large but not in between.
-        abrupt |= anywhere(np.diff((high >= low)[:, :, varied >= n], axis=-2).sum(axis=-2) > 1)
+        allowed = (high >= low)[:, :, varied >= n]
+        abrupt |= anywhere(np.diff(allowed, axis=-2).sum(axis=-2) > 1)
     return Returns(increasing | abrupt, abrupt)
 
 
@@ -91,33 +92,36 @@ def _varied(horizon: Horizon) -> Indices:
     if len(names) <= _MOST_VARIED:
         return np.arange(len(names))
     groups = by_indexed_name(names).values()
-    kept = {name for members in groups for name in members[:: 1 + len(members) * len(groups) // _MOST_VARIED]}
+    kept: set[str] = set()
+    for members in groups:
+        stride = 1 + len(members) * len(groups) // _MOST_VARIED
+        kept.update(members[::stride])
     varied = np.flatnonzero([name in kept for name in names])
     return varied[:: 1 + len(varied) // (2 * _MOST_VARIED)]
 
 
 def _lines(horizon: Horizon, varied: Indices, visited: Array, box: Array, data: Array) -> Array:
     """Rows of inputs, by copy, base point, the variable that varies, and place on the line."""
-    n, width, random = (
-        horizon.state_count,
-        horizon.state_count + horizon.control_count,
-        np.random.default_rng(0),
-    )
-    count = max(_LEAST_BASES, _LINES // width)
+    n, random = horizon.state_count, np.random.default_rng(0)
+    width, copies = n + horizon.control_count, len(visited)
+    count = max(_LEAST_BASES, _LINES // width)  # of base points
     visited = np.where(horizon.broken(visited)[..., None], horizon.initial, visited)
-    lower, upper = (
-        np.hstack([extreme(visited, axis=1), np.tile(end, (len(visited), 1))])
-        for extreme, end in zip((np.min, np.max), box, strict=True)
-    )
-    rows = np.empty((len(visited), count, len(varied), _POINTS, width + data.shape[2]))
+    least, most = box
+    lower = np.hstack([visited.min(axis=1), np.tile(least, (copies, 1))])
+    upper = np.hstack([visited.max(axis=1), np.tile(most, (copies, 1))])
+
+    # The first two base points have the least and the most harvest, and the others lean towards a light one.
     shares = np.vstack(
-        [np.zeros(box.shape[1]), np.ones(box.shape[1]), random.random((count - 2, box.shape[1])) ** 2]
+        [np.zeros(len(least)), np.ones(len(least)), random.random((count - 2, len(least))) ** 2]
     )
     states = visited[:, random.integers(0, visited.shape[1], count)]
     states[:, :2] = upper[:, None, :n]  # the largest catches show a premium that smaller ones do not reach
+    periods = random.integers(0, horizon.periods, count)
+
+    rows = np.empty((copies, count, len(varied), _POINTS, width + data.shape[2]))
     rows[..., :n] = states[:, :, None, None]
-    rows[..., n:width] = (box[0] + shares * (box[1] - box[0]))[:, None, None]
-    rows[..., width:] = data[:, random.integers(0, horizon.periods, count), None, None]
+    rows[..., n:width] = (least + shares * (most - least))[:, None, None]
+    rows[..., width:] = data[:, periods, None, None]
     lines = np.linspace(lower, upper, _POINTS, axis=-1)
     for line, k in enumerate(varied):
         rows[:, :, line, :, k] = lines[:, None, k]
@@ -130,5 +134,5 @@ def _bends(outputs: Array) -> Array:
     rises = np.diff(outputs, axis=-2)
     changes = np.diff(rises, axis=-2)
     changes = np.where(np.abs(changes) > NEGLIGIBLE * np.abs(outputs[..., 1:-1, :]), changes, 0)
-    size = np.fmax(np.abs(rises), 0).sum(axis=-2, keepdims=True).max(axis=(1, 2), keepdims=True) + TINY
-    return changes / size
+    along_each_line = np.fmax(np.abs(rises), 0).sum(axis=-2, keepdims=True)
+    return changes / (along_each_line.max(axis=(1, 2), keepdims=True) + TINY)

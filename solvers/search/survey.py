@@ -89,11 +89,9 @@ class Survey:
             offsets = np.column_stack(
                 [_offsets(horizon.lower[j] - origin[j], horizon.upper[j] - origin[j]) for j in group]
             )
-            lower, upper, levels = (
-                horizon.lower[group],
-                horizon.upper[group],
-                np.tile(best, (len(offsets), 1)),
-            )
+            lower = horizon.lower[group]
+            upper = horizon.upper[group]
+            levels = np.tile(best, (len(offsets), 1))
             levels[:, group] = np.clip(origin[group] + offsets, lower, upper)
             parts.append(scores := score(horizon, levels))
             leader = scores.ranking()[0]

@@ -118,10 +118,8 @@ class Adjoint:
         if not (constraints := self._constraints):
             return 0
         n, penalties = self._n, constraints.penalties
-        own, later = (
-            constraints.jacobian[:-1, :, n:],
-            constraints.jacobian[1:, :, :n] @ self._control_jacobian,
-        )
+        own = constraints.jacobian[:-1, :, n:]
+        later = constraints.jacobian[1:, :, :n] @ self._control_jacobian
         return np.einsum("ti,tij->tj", penalties[:-1], own**2) + np.einsum(
             "ti,tij->tj", penalties[1:], later**2
         )

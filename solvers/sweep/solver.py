@@ -108,7 +108,7 @@ class _SweepClimb:
         """Kinks are smoothed ever less, and each optimum starts the search for the next."""
         sweep, optima = self.sweep, list[Array]()
         for width in self.widths:
-            self._round(width)
+            self._smooth(width)
             if optima:
                 path = as_path(sweep.horizon, predict(optima, self.widths))
                 sweep.states, sweep.controls = (
@@ -118,13 +118,13 @@ class _SweepClimb:
             self._optimise(width)
             while (negative := sweep.negative_stocks() & ~self.floored).any():
                 self.floored, self.multipliers, sweep.broken_trial = self.floored | negative, None, None
-                self._round(width)
+                self._smooth(width)
                 self._optimise(width)
             optima.append(as_point(Path(sweep.states, sweep.controls)))
             if self.closest and width <= ELASTIC_KINK_WIDTH:
                 return
 
-    def _round(self, width: float) -> None:
+    def _smooth(self, width: float) -> None:
         sweep, self.smoothed = self.sweep, [width * scale for scale in self.kink_scales]
         sweep.widths = self.smoothed[0], self.smoothed[1]
         sweep.floor = np.where(

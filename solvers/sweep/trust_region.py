@@ -192,10 +192,8 @@ class _WindowProblem:
         """Its last state is not the one under which the next control was chosen, unless there is none."""
         start, stop = self.window.start, self.window.stop
         count = stop - start + (self.final_costates is None)
-        self.sweep.states[start : start + count], self.sweep.controls[start:stop] = (
-            path.states[:count],
-            path.controls,
-        )
+        self.sweep.states[start : start + count] = path.states[:count]
+        self.sweep.controls[start:stop] = path.controls
 
     def _least_radius(self) -> float:
         return _LEAST_RADIUS_AT_BREAKDOWN if self.sweep.negative_stocks().any() else _LEAST_RADIUS

@@ -107,10 +107,8 @@ def _of_one_index(given: Any, rows: DataRows, index: pd.Series) -> pd.Series:
         )
         place = f'{rows.table.label}: the standard error "{given}"'
     else:
-        values, place = (
-            pd.Series(fields.number(given, "errors"), index.index),
-            f'The standard error of "{index.name}"',
-        )
+        values = pd.Series(fields.number(given, "errors"), index.index)
+        place = f'The standard error of "{index.name}"'
     for year in index.index[index.notna() & ~values.between(0, _LARGEST)]:
         shown = "missing" if np.isnan(values[year]) else f"{values[year]:g}"
         raise ProblemError(

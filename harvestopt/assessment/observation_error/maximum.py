@@ -85,10 +85,8 @@ def _bootstrap(
     """Each index's standardised residuals are drawn with replacement, inflated by the share that the fit took up."""
     random, residuals, spread = np.random.default_rng(seed), errors.residuals[0], errors.spread[0]
     count = len(likelihood.observed)
-    observed, inflation = (
-        np.tile(likelihood.observed - residuals, (draws, 1)),
-        np.sqrt(count / (count - likelihood.count)),
-    )
+    observed = np.tile(likelihood.observed - residuals, (draws, 1))
+    inflation = np.sqrt(count / (count - likelihood.count))
     for index in np.unique(likelihood.index):
         own = likelihood.index == index
         observed[:, own] += (

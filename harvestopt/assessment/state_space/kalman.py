@@ -45,11 +45,9 @@ class Filter:
         observed, precision, log_likelihood = self._merged(values, count)
         r, shape, noise = values["r"], values["p"], values["process_error"] ** 2
         catches, drift = self._catches[:, None] / values["K"], noise / 2
-        predicted, spread, jacobian = (
-            np.log(values["B0/K"]) + np.zeros(count),
-            np.zeros(count),
-            np.ones(count),
-        )
+        predicted = np.log(values["B0/K"]) + np.zeros(count)
+        spread = np.zeros(count)
+        jacobian = np.ones(count)
         years, surprises, ratios = [], np.empty_like(observed), np.empty_like(observed)
         for t in range(len(observed)):
             surprise = np.subtract(observed[t], predicted, out=surprises[t])

@@ -34,11 +34,9 @@ _TYPICAL_DEPLETION = 0.6  # about which q is first drawn
 
 class Priors:
     def __init__(self, series: Series, specification: Specification) -> None:
-        self.fixed, self.q, self.sigma = (
-            specification.fixed,
-            of_each_index(series, "q"),
-            of_each_index(series, "sigma"),
-        )
+        self.fixed = specification.fixed
+        self.q = of_each_index(series, "q")
+        self.sigma = of_each_index(series, "sigma")
         defaults = {name: _default(name, series) for name in DEFAULTS}
         usual = [name for name in self.sigma if name not in (*self.fixed, *specification.priors)]
         common = defaults.pop("sigma")

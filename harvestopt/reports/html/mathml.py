@@ -136,10 +136,8 @@ def typeset(tree: Tree, least: int = 0) -> str:
             inner = f"<mo>−</mo>{typeset(arguments[0], 2)}"
         case "*":
             # A sum over a set reaches as far to the right as it can.
-            left, right = (
-                typeset(arguments[0], 3 if _ends_in_a_sum(arguments[0]) else 2),
-                typeset(arguments[1], 2),
-            )
+            left = typeset(arguments[0], 3 if _ends_in_a_sum(arguments[0]) else 2)
+            right = typeset(arguments[1], 2)
             # Side by side, two words or a name and a number would read as one.
             worded = re.search(r"<mi>\w{2,}</mi>(</mrow>)*$", left) or re.match(
                 r"(<\w+>)*(<mn>|<mi>\w{2,}</mi>(?!<mrow><mo>\())", right

@@ -48,10 +48,8 @@ def _harvests(solution: Solution) -> str:
     if not len(fished := controls.index[(controls != 0).any(axis=1)]):
         return f"From {wording.when(problem, problem.first_period)} on, take no harvest."
     harvests = solution.to_frame().loc[fished[0] : controls.index[-1], harvest_names(problem)]
-    first, when = (
-        in_words(first_few(wording.levels(problem, harvests.iloc[0]))),
-        wording.when(problem, fished[0]),
-    )
+    first = in_words(first_few(wording.levels(problem, harvests.iloc[0])))
+    when = wording.when(problem, fished[0])
     wait = f"Take no harvest before {when}. " * bool(fished[0] > problem.first_period)
     if len(harvests) == 1:
         return f"{wait}In {when}, take {first}."

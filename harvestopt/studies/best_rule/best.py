@@ -1,6 +1,7 @@
 """`best_rule`: a rule's numbers tuned on one set of futures, and judged on another."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -134,7 +135,7 @@ def _read_risk(risk: Any, experiment: Experiment) -> float | None:
 def _ready_made(experiment: Experiment, form: str, ranges: Any, *, limited: bool) -> tuple[Any, Any]:
     """With several states it watches the one that has the limit. The user's ranges replace its own."""
     problem = experiment.problem
-    if not form.replace("-", "").replace("_", "").replace(" ", "").isalpha():
+    if not re.sub("[-_ ]", "", form).isalpha():
         raise ProblemError(
             f'rule is bare text. Name its control, as in {{"{next(iter(problem.controls))}": "{form}"}}.'
         )
@@ -155,7 +156,9 @@ def _judged(
     rule.numbers = tuned.best
     runs = measured(loop, rule, fresh.futures)
     optimum = compare_with_feedback(experiment, fresh.futures, figures["objective"])
-    note = runs.measures["note"]
+    notes = [*experiment.uncertainty.in_words(text.problem), optimum.note]
+    if in_the_runs := runs.measures["note"]:
+        notes.insert(-1, f"In the runs: {in_the_runs}.")
     result = HarvestRule(
         problem=experiment.problem,
         rule=text.written,
@@ -169,10 +172,7 @@ def _judged(
         seed=experiment.seed,
         optimal_objective=optimum.objective,
         warnings=tuple(_warnings(list(text.ranges), box, tuned, figures, risk)),
-        _notes=(
-            *experiment.uncertainty.in_words(text.problem),
-            *filter(None, [note and f"In the runs: {note}.", optimum.note]),
-        ),
+        _notes=tuple(filter(None, notes)),
         _trade_off=_without_the_beaten(table),
         _shape=shape_of(experiment, rule, runs.bands, optimum.policy),
     )

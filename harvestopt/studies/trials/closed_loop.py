@@ -57,10 +57,8 @@ def read_experiment(
     )
     limits.require_at_most(experiment.runs, limits.RUNS, "runs", "Use fewer, with several seeds.")
     limits.require_at_most(experiment.periods, limits.STEPS, "periods", "Use fewer.")
-    numbers, remedy = (
-        len(problem.states) * (experiment.runs if experiment.is_random else 1),
-        "Use fewer runs or periods.",
-    )
+    numbers = len(problem.states) * (experiment.runs if experiment.is_random else 1)
+    remedy = "Use fewer runs or periods."
     limits.require_at_most(numbers, limits.NUMBERS_KEPT, "runs × states", remedy)
     limits.require_at_most(
         numbers * experiment.periods, limits.NUMBERS_STEPPED, "runs × periods × states", remedy

@@ -39,12 +39,14 @@ class Uncertainty(NamedTuple):
 
     def in_words(self, problem: Problem) -> tuple[str, ...]:
         seen, drawn = (in_words(first_few(briefly(problem, names))) for names in (self.observed, self.draws))
-        sentences = [
-            seen and f"What is seen of {seen} has a random error.",
-            drawn and f"Each run takes {drawn} from one of {len(self.draws):,} draws.",
-            f"Left out of the draws, as no inputs: {briefly_listed(self.left_out)}." * bool(self.left_out),
-        ]
-        return tuple(filter(None, sentences))
+        sentences = []
+        if seen:
+            sentences.append(f"What is seen of {seen} has a random error.")
+        if drawn:
+            sentences.append(f"Each run takes {drawn} from one of {len(self.draws):,} draws.")
+        if self.left_out:
+            sentences.append(f"Left out of the draws, as no inputs: {briefly_listed(self.left_out)}.")
+        return tuple(sentences)
 
 
 def read_uncertainty(problem: Problem, observed: Any, draws: Any) -> Uncertainty:
@@ -59,11 +61,9 @@ def read_uncertainty(problem: Problem, observed: Any, draws: Any) -> Uncertainty
                 f'observed["{name}"] has the mean {error.mean():g}, but it multiplies what is seen. '
                 "For an unbiased estimate give it the mean 1."
             )
-    return (
-        Uncertainty(errors, pd.DataFrame())
-        if draws is None
-        else Uncertainty(errors, *_read_draws(problem, draws))
-    )
+    if draws is None:
+        return Uncertainty(errors, pd.DataFrame())
+    return Uncertainty(errors, *_read_draws(problem, draws))
 
 
 def _read_draws(problem: Problem, draws: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
@@ -95,7 +95,8 @@ def _require_valid(problem: Problem, rows: pd.DataFrame) -> None:
     check_knots(model_of(problem), rows)
     values = rows.to_numpy()
     starts = values[:, [name in problem.states and name not in problem.signed_states for name in rows]]
-    ends = [*np.flatnonzero((starts < 0).any(axis=1))[:1], *values.argmin(axis=0), *values.argmax(axis=0)]
+    first_negative = np.flatnonzero((starts < 0).any(axis=1))[:1]
+    ends = [*first_negative, *values.argmin(axis=0), *values.argmax(axis=0)]
     for k in list(dict.fromkeys(ends))[:_MOST_TRIED]:
         try:
             changed(problem, rows.iloc[k].to_dict())
@@ -140,9 +141,8 @@ class Futures:
         """The shocks and then the drawn parameters; and the errors of observation."""
         if t < len(self._kept):
             return self._kept[t]
-        shocks = draw_shocks(
-            self.problem.shocks, self.count, self._seed, t, *[self._stream] * bool(self._stream)
-        )
+        seeds = (self._seed, t, self._stream) if self._stream else (self._seed, t)
+        shocks = draw_shocks(self.problem.shocks, self.count, *seeds)
         errors = draw_shocks(self.observed, self.count, self._seed, t, self._stream, 1)
         drawn = np.hstack([shocks, self._parameters]), np.maximum(errors, 0)
         if t == len(self._kept) and (t + 1) * sum(part.size for part in drawn) <= _MOST_KEPT:
@@ -157,6 +157,5 @@ def varied_parameters(problem: Problem, uncertainty: Uncertainty) -> list[str]:
 def _evenly(rows: int, runs: int) -> Indices:
     """The rows in turn, and for the runs left over a spread of them, since a table may be sorted."""
     rounds, left = divmod(runs, rows)
-    return np.concatenate(
-        [np.tile(np.arange(rows), rounds), ((np.arange(left) + 0.5) * rows / left).astype(int)]
-    )
+    spread = ((np.arange(left) + 0.5) * rows / left).astype(int)
+    return np.concatenate([np.tile(np.arange(rows), rounds), spread])
