@@ -25,10 +25,9 @@ class Row(NamedTuple):
     outcome: str
 
     def __str__(self) -> str:
-        return (
-            f"{self.method}, {self.reason}: objective {self.objective:.10g} after {self.iterations} iterations "
-            f"and {self.seconds:.2g} s; {self.outcome}"
-        )
+        reached = "" if math.isnan(self.objective) else f"objective {self.objective:.10g} after "
+        effort = f"{self.iterations} iterations and {self.seconds:.2g} s"
+        return f"{self.method}, {self.reason}: {reached}{effort}; {self.outcome}"
 
 
 @dataclass(frozen=True)
