@@ -237,9 +237,8 @@ def _row(states: SteadyStates, steady: Steady | None, note: str) -> list[Any]:
 
 def _broken_constraints(problem: Problem, row: Array) -> list[str]:
     """In any period, if the row were held for the whole horizon."""
-    horizon = Horizon(
-        model_of(problem), shown_periods(model_of(problem)) if model_of(problem).depends_on_time else 1
-    )
+    model = model_of(problem)
+    horizon = Horizon(model, shown_periods(model) if model.depends_on_time else 1)
     held = np.tile(row, (horizon.periods + 1, 1))
     rows = horizon.rows(Path(held[:, : horizon.state_count], held[:-1, horizon.state_count :]))
     return [

@@ -210,7 +210,8 @@ def _costates(problem: Problem, costates: pd.DataFrame, axes: Axes) -> None:
 @np.errstate(all="ignore")
 def _against_constants(solution: Solution, constant: Solution, name: str, axes: Axes) -> None:
     problem = solution.problem
-    horizon = Horizon(model_of(problem), solved_periods(model_of(problem)))
+    model = model_of(problem)
+    horizon = Horizon(model, solved_periods(model))
     column = list(problem.controls).index(name)
     survey, best = Survey(horizon), constant.controls.iloc[0].to_numpy()
     levels = np.tile(best, (121, 1))
