@@ -22,7 +22,6 @@ import harvestopt as ho
 
 CONSTRAINTS = ["x >= 0.95", "h*x <= 0.33"]
 RUNS = [
-    ("stage-structured", 6000),
     ("stage-structured", 60000),
 ]
 
