@@ -79,6 +79,15 @@ def test_rounding_is_no_violation():
     assert len(ho.simulate(problem, {"h": [0.3 + 1e-6, 0.2, 0]}).violations) == 2
 
 
+@pytest.fixture
+def ctrl_c_is_heeded():
+    """A shell starts a job in the background with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_is_heeded")
 def test_ctrl_c_waits_for_ipopt_to_stop(monkeypatch):
     finished, original = [], ScaledProgram.jacobian
 
