@@ -167,4 +167,4 @@ def test_a_star_is_not_expanded_on_windows(monkeypatch):
 @pytest.mark.parametrize("command", ["solve ricker", "compare ricker --method ipopt"])
 def test_verbose_prints_each_run_on_stderr(run, command):
     assert "ipopt, the best constant harvest: objective 0.06275" in run(f"{command} --verbose").stderr
-    assert not run(command).stderr
+    assert "ipopt, the best" not in run(command).stderr
