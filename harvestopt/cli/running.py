@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -51,31 +51,26 @@ def progress(shown: bool = True) -> Iterator[None]:
         def emit(self, record: logging.LogRecord) -> None:
             display.update(task, description=record.getMessage())
 
-    log, handler = logging.getLogger("harvestopt"), ToDisplay()
-    level = log.level
-    log.setLevel(logging.INFO)
-    log.addHandler(handler)
-    try:
-        with display:
-            yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
+    with _logging_to(ToDisplay(), "harvestopt", logging.INFO), display:
+        yield
+
+
+def tracing(shown: bool) -> AbstractContextManager[None]:
+    """Print each row of a solve's trace on stderr as it is added."""
+    return _logging_to(logging.StreamHandler(), "harvestopt.trace", logging.DEBUG) if shown else nullcontext()
 
 
 @contextmanager
-def tracing(shown: bool) -> Iterator[None]:
-    """Print each row of a solve's trace on stderr as it is added."""
-    log, handler = logging.getLogger("harvestopt.trace"), logging.StreamHandler()
-    level = log.level
-    if shown:
-        log.setLevel(logging.DEBUG)
-        log.addHandler(handler)
+def _logging_to(handler: logging.Handler, name: str, level: int) -> Iterator[None]:
+    log = logging.getLogger(name)
+    before = log.level
+    log.setLevel(level)
+    log.addHandler(handler)
     try:
         yield
     finally:
         log.removeHandler(handler)
-        log.setLevel(level)
+        log.setLevel(before)
 
 
 def _table(frame: Any, most_rows: int | None) -> str:

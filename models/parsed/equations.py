@@ -89,6 +89,11 @@ class Equations:
         return self.depending_on(self.names_of("shock"))
 
     @cached_property
+    def later(self) -> set[str]:
+        """What is not yet known when a period's controls are chosen."""
+        return self.controlled | self.drawn
+
+    @cached_property
     def control_constraints(self) -> list[Relation]:
         return [each for each in self.constraints if names_in(each.slack) & self.controlled]
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from harvestopt.models.arrays import Array
 from harvestopt.solvers.dp.domain import TrialRuns, trial_runs
+from harvestopt.solvers.dp.plan import advice_to_refine
 from harvestopt.solvers.dp.policy import Policy
 
 _RUNS, _LEAST_RUNS, _MOST_STEPS = 2000, 200, 600_000  # the last is runs times periods
@@ -49,7 +50,7 @@ def with_earnings_checked(policy: Policy) -> Policy:
             if t
             else "from the initial state"
         )
-        remedy = "Give more points" + (", or more nodes for the shocks" if problem.shocks else "")
+        remedy = advice_to_refine(has_shocks=bool(problem.shocks))
         warnings += (
             f"The policy does not earn what it claims: {where} its value is {claimed[t]:.6g}, but simulated it "
             f"earns {earned[t]:.6g}. {remedy}.",

@@ -162,3 +162,7 @@ def _needs_an_exact_control(model: Model, tie: Threshold) -> bool:
     numbers = model.constants | {name: 1.1 * value + 0.1 for name, value in model.states.items()}
     at_bounds = ({name: ends[side] for name, ends in model.controls.items()} for side in (0, 1))
     return all(equations.at(numbers | controls, tie.gap) != 0 for controls in at_bounds)
+
+
+def advice_to_refine(*, has_shocks: bool) -> str:
+    return "Give more points, or more nodes for the shocks" if has_shocks else "Give more points"

@@ -24,7 +24,7 @@ from harvestopt.solvers.dp.choice import Choice, Chooser, Continuation
 from harvestopt.solvers.dp.domain import Domain, reachable_states, trial_runs
 from harvestopt.solvers.dp.earnings import with_earnings_checked
 from harvestopt.solvers.dp.grid import graded
-from harvestopt.solvers.dp.plan import Plan, plan_for
+from harvestopt.solvers.dp.plan import Plan, advice_to_refine, plan_for
 from harvestopt.solvers.dp.policy import FEASIBLE, Policy, look_up
 from harvestopt.solvers.errors import InfeasibleError, SolveError
 
@@ -204,7 +204,7 @@ def _warnings(
     if first.violation[0] > FEASIBLE:
         warnings.append("No policy can guarantee the constraints against the shocks. This one comes closest.")
     if not error <= ROUGH:
-        remedy = "Give more points" + (", or more nodes for the shocks" if model.shocks else "")
+        remedy = advice_to_refine(has_shocks=bool(model.shocks))
         warnings.append(f"The grid is too coarse: values may be off by {error:.0%}. {remedy}.")
     if history and history[-1] / (1 - model.discount_factor) > ROUGH / 100:
         warnings.append(f"Policy iteration had not settled after {len(history)} steps. Try other points.")

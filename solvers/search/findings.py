@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass, field
 
 from harvestopt.models.parsed.timeline import Path
+from harvestopt.models.tolerances import NEGLIGIBLE
 from harvestopt.solvers.attempt import SAME_OBJECTIVE, Attempt
 from harvestopt.solvers.errors import InfeasibleError
 from harvestopt.solvers.method import Breadth
 from harvestopt.solvers.solver import Appraisal
 
 _CLEARLY_BETTER = 1e-6  # relatively; more than a path can gain by missing its constraints within tolerance
-_NEGLIGIBLE = 1e-9  # of the objective's scale
 
 
 @dataclass
@@ -66,5 +66,5 @@ def beats(objective: float, attempt: Attempt | None) -> bool:
     """Whether a feasible path that earns so much is clearly better than the attempt."""
     if attempt is None or not attempt.feasible:
         return objective > -math.inf
-    margin = _CLEARLY_BETTER * abs(attempt.objective) + _NEGLIGIBLE * attempt.objective_scale
+    margin = _CLEARLY_BETTER * abs(attempt.objective) + NEGLIGIBLE * attempt.objective_scale
     return objective > attempt.objective + margin

@@ -211,7 +211,7 @@ class _Fishery:
     def _catch_in_full(self) -> Tree:
         """With the definitions that depend on a control or a shock written out."""
         assert self._catch is not None
-        later = self.equations.depending_on([*self.problem.controls, *self.problem.shocks])
+        later = self.equations.later
         definitions = {name: tree for name, tree in self.equations.definitions.items() if name in later}
         others = {name: ends[0] for name, ends in self.problem.controls.items() if name != self.control}
         return renamed(without_definitions(self._catch, definitions), others)

@@ -64,7 +64,7 @@ class RuleText:
         roles |= dict.fromkeys(self.ranges, "number")
         reader = TreeReader(members, roles)
         trees = {name: reader.entry(where, name, text) for name, text in texts.items()}
-        self.later = equations.depending_on([*problem.controls, *problem.shocks])
+        self.later = equations.later
         for control, tree in trees.items():
             self._check_names(f'{where}["{control}"]', tree, roles)
         self.named = names_in(("+", *trees.values()))

@@ -98,7 +98,7 @@ def _read_limit(problem: Problem, limit: Any) -> Mapping[str, float]:
 
 def known_beforehand(problem: Problem) -> list[str]:
     """The states, and the definitions that need no control and no shock."""
-    later = equations_of(problem).depending_on([*problem.controls, *problem.shocks])
+    later = equations_of(problem).later
     return [*problem.states, *(name for name in problem.definitions if name not in later)]
 
 
